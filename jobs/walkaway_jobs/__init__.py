@@ -1,0 +1,1 @@
+"""Ready-made jobs, written on the public API alone."""

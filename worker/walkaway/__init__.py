@@ -1,0 +1,1 @@
+"""Background jobs that keep acting as the user who started them."""

@@ -1,0 +1,3 @@
+from walkaway._cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""The wire: keys, assertions, DPoP, requests and replies. No Redis, no jobs."""

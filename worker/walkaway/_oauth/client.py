@@ -1,0 +1,183 @@
+"""Calls to the authorization server, with private_key_jwt (RFC 7523) and DPoP (RFC 9449)."""
+
+import asyncio
+import secrets
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from urllib.parse import urlencode
+
+import httpx
+import tenacity
+
+from walkaway._base.errors import ConfigError, Unavailable
+
+from . import names
+from .dpop import Peer, Peers, Prover
+from .headers import parse_retry_after
+from .keys import SigningKey
+from .metadata import LARGEST_REPLY, Metadata, discover
+from .pool import Pool, read_at_most
+from .replies import Fields, Granted, Refused, Reply, Unknown, Unreached, read_failure
+
+Form = Mapping[str, str]
+
+CALL_TIMEOUT = 10.0
+"""One call, with its retries, ends within this many seconds."""
+
+_METADATA_LIFE = 300.0
+_SECRET_PARAMETERS = ("subject_token", "actor_token", "token", "password", "client_assertion")
+_TIMEOUTS = {"timeout": {"connect": 4.0}}
+
+
+@dataclass(frozen=True, slots=True)
+class ClientIdentity:
+    """Who we are. With no key we are a public client, which only names itself."""
+
+    client_id: str
+    key: SigningKey | None
+    assertion_type: str = "client-authentication+jwt"
+    assertion_for_endpoint: bool = False
+
+
+class AuthorizationServer:
+    """One issuer, as its client sees it. It has a pool of its own, which jobs cannot fill."""
+
+    def __init__(self, issuer: str, identity: ClientIdentity, *, allow_http: bool = False) -> None:
+        self.issuer = issuer
+        self._identity = identity
+        self._allow_http = allow_http
+        self._pool = Pool(connections=128)
+        self._peers = Peers()
+        self._metadata: Metadata | None = None
+        self._metadata_until = 0.0
+        self._discovery: asyncio.Task[Metadata | ConfigError | Unavailable] | None = None
+
+    async def close(self) -> None:
+        if self._discovery is not None:
+            self._discovery.cancel()
+        await self._pool.close()
+
+    async def metadata(self) -> Metadata:
+        """The metadata, renewed in the background. Raises Unavailable or ConfigError."""
+        if self._discovery is None and time.monotonic() >= self._metadata_until:
+            self._discovery = asyncio.create_task(self._discover())
+        if self._metadata is not None:
+            return self._metadata
+        found = await asyncio.shield(self._discovery or self._discover())
+        if isinstance(found, Exception):
+            raise type(found)(str(found))
+        return found
+
+    async def post(
+        self,
+        endpoint: str,
+        form: Form,
+        *,
+        prover: Prover | None = None,
+        idempotency_key: str | None = None,
+        persist: bool = False,
+        expect: str | None = None,
+    ) -> Reply:
+        """Post `form` to the endpoint that the metadata lists under that name.
+
+        A new nonce or a corrected clock earns another attempt; with `persist`, so does a passing
+        fault. A success must have the member `expect`, if one is given. Raises ConfigError.
+        """
+        try:
+            url = httpx.URL((await self.metadata()).endpoint(endpoint))
+        except Unavailable as error:
+            return Unreached(str(error))
+        peer = self._peers.at(url)
+        headers = {"Accept": "application/json"}
+        headers["Content-Type"] = "application/x-www-form-urlencoded"
+        if idempotency_key:
+            headers["Idempotency-Key"] = idempotency_key
+
+        async def attempt() -> tuple[Reply, bool]:
+            offset = peer.offset
+            proof = {"DPoP": prover.proof("POST", url, peer)} if prover else {}
+            body = {**form, **self._authentication(url, peer)}
+            reply = await self._send(url, headers | proof, body, peer, expect)
+            if isinstance(reply, Refused):
+                return reply, reply.error == "use_dpop_nonce" or peer.offset != offset
+            return reply, persist and not isinstance(reply, Granted)
+
+        retrying = tenacity.AsyncRetrying(
+            retry=tenacity.retry_if_result(lambda result: result[1]),
+            stop=tenacity.stop_after_attempt(5),
+            wait=_pause,
+            retry_error_callback=lambda state: state.outcome and state.outcome.result(),
+        )
+        try:
+            async with asyncio.timeout(CALL_TIMEOUT):
+                result: tuple[Reply, bool] = await retrying(attempt)
+        except TimeoutError:
+            return Unknown(f"no reply within {CALL_TIMEOUT:g} s")
+        return result[0]
+
+    async def _discover(self) -> Metadata | ConfigError | Unavailable:
+        peer = self._peers.at(httpx.URL(self.issuer))
+        try:
+            found = await discover(self._pool, self.issuer, allow_http=self._allow_http, peer=peer)
+        except (ConfigError, Unavailable) as error:
+            return error  # the last good metadata, if any, stays in use
+        else:
+            self._metadata = found
+            return found
+        finally:
+            self._discovery = None
+            if self._metadata is not None:
+                self._metadata_until = time.monotonic() + _METADATA_LIFE
+
+    def _authentication(self, url: httpx.URL, peer: Peer) -> dict[str, str]:
+        identity, now = self._identity, int(peer.now())
+        if identity.key is None:
+            return {"client_id": identity.client_id}
+        claims = {
+            "iss": identity.client_id,
+            "sub": identity.client_id,
+            "aud": str(url) if identity.assertion_for_endpoint else self.issuer,
+            "jti": secrets.token_hex(16),
+            "iat": now,
+            "exp": now + 60,
+        }
+        header = identity.key.header(typ=identity.assertion_type, kid=identity.key.kid)
+        return {
+            "client_id": identity.client_id,
+            "client_assertion_type": names.JWT_BEARER_ASSERTION,
+            "client_assertion": identity.key.sign(header, claims),
+        }
+
+    async def _send(
+        self, url: httpx.URL, headers: dict[str, str], form: Form, peer: Peer, expect: str | None
+    ) -> Reply:
+        request = httpx.Request(
+            "POST", url, headers=headers, content=urlencode(form), extensions=_TIMEOUTS
+        )
+        sent_at = time.time()
+        try:
+            response = await self._pool.handle_async_request(request)
+            peer.learn(response.headers, sent_at)
+            body = await read_at_most(response, LARGEST_REPLY)
+        except (httpx.ConnectError, httpx.ConnectTimeout, httpx.ProxyError) as error:
+            return Unreached(str(error) or type(error).__name__)
+        except httpx.HTTPError as error:
+            return Unknown(str(error) or type(error).__name__)
+        if body is None:
+            return Unknown(f"the reply is longer than {LARGEST_REPLY // 1024} KiB")
+        fields = Fields.parse(body)
+        complete = fields.credential(expect) if expect else not fields.text("error")
+        # A handle is worth saving whatever else is wrong with its reply.
+        if response.is_success and (complete or fields.credential("delegation_handle")):
+            return Granted(fields, sent_at, peer.offset)
+        wait = parse_retry_after(response.headers.get("retry-after"), peer.now())
+        sent = tuple(form[name] for name in _SECRET_PARAMETERS if name in form)
+        return read_failure(response.status_code, fields, wait, sent)
+
+
+def _pause(state: tenacity.RetryCallState) -> float:
+    reply = state.outcome.result()[0] if state.outcome else None
+    if isinstance(reply, Unreached | Unknown):
+        return min(reply.retry_after or 0.1 * state.attempt_number, 2.0)
+    return 0.0

@@ -1,0 +1,94 @@
+"""The client's side of DPoP (RFC 9449): proofs, and what each origin has told us."""
+
+import re
+import secrets
+import time
+
+import httpx
+
+from walkaway._base.log import log
+
+from .headers import parse_date
+from .keys import SigningKey
+from .urls import Origin, htu, origin
+
+_NONCE = re.compile(r"[\x21\x23-\x5b\x5d-\x7e]{1,1024}")
+_IGNORED_OFFSET = 3.0  # `Date` has whole seconds, and servers cache it
+_LARGEST_OFFSET = 900.0  # or a server could collect proofs dated far ahead
+
+
+class Peer:
+    """One origin's latest nonce, and how far its clock is ahead of ours."""
+
+    __slots__ = ("_date", "_host", "nonce", "offset")
+
+    def __init__(self, host: str) -> None:
+        self._host = host
+        self._date: str | None = None
+        self.nonce: str | None = None
+        self.offset = 0.0
+
+    def now(self) -> float:
+        return time.time() + self.offset
+
+    def learn(self, headers: httpx.Headers, sent_at: float) -> None:
+        """Read any reply: a nonce may come with a success too (RFC 9449, 8.2)."""
+        nonce = headers.get("dpop-nonce")
+        if nonce and _NONCE.fullmatch(nonce):
+            self.nonce = nonce
+        date = headers.get("date")
+        if date != self._date and (theirs := parse_date(date)) is not None:
+            self._date = date
+            self._adjust(theirs, sent_at, time.time())
+
+    def _adjust(self, theirs: float, sent_at: float, now: float) -> None:
+        def agrees(offset: float) -> bool:
+            return sent_at - _IGNORED_OFFSET <= theirs - offset <= now + _IGNORED_OFFSET
+
+        if agrees(self.offset):
+            return
+        offset = 0.0 if agrees(0.0) else max(-_LARGEST_OFFSET, min(theirs - now, _LARGEST_OFFSET))
+        if offset and offset != self.offset:
+            log.warning(
+                "clock.skewed",
+                host=self._host,
+                seconds=round(theirs - now),
+                advice="Synchronise the clocks of this machine and that one.",
+            )
+        self.offset = offset
+
+
+class Peers:
+    """Nonces and clocks differ between servers, so they are kept per origin (RFC 9449, 9)."""
+
+    def __init__(self) -> None:
+        self._peers: dict[Origin, Peer] = {}
+
+    def at(self, url: httpx.URL) -> Peer:
+        key = origin(url)
+        if key not in self._peers:
+            self._peers[key] = Peer(url.host)
+        return self._peers[key]
+
+
+class Prover:
+    """Makes proofs with one key."""
+
+    def __init__(self, key: SigningKey) -> None:
+        self._key = key
+        self._header = key.header(typ="dpop+jwt", jwk=key.bare_jwk)
+        self.thumbprint = key.thumbprint
+
+    def proof(self, method: str, url: httpx.URL, peer: Peer, ath: str | None = None) -> str:
+        """A proof for one request. `ath` is the hash of the token that goes with it."""
+        claims = {
+            "jti": secrets.token_hex(16),
+            "htm": method,
+            "htu": htu(url),
+            "iat": int(peer.now()),
+        }
+        if ath:
+            claims["ath"] = ath
+        if peer.nonce:
+            claims["nonce"] = peer.nonce
+        return self._key.sign(self._header, claims)

@@ -1,0 +1,189 @@
+"""Private keys that sign and public keys that verify, from PEM or JWK."""
+
+import json
+import os
+import re
+import textwrap
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
+from cryptography.x509 import load_pem_x509_certificate
+from joserfc import jwk
+from joserfc.errors import JoseError
+from joserfc.jwk import ECKey, OKPKey, RSAKey
+
+from walkaway._base.errors import ConfigError
+from walkaway._base.text import read_text
+
+from .jose import ALGORITHMS, REGISTRY, AsymmetricKey, b64url
+
+_BY_CURVE = {"P-256": "ES256", "P-384": "ES384", "P-521": "ES512", "Ed25519": "Ed25519"}
+_PUBLIC = ("kty", "crv", "x", "y", "n", "e")
+_PEM = re.compile(r"-----BEGIN ([A-Z0-9 ]*(?:KEY|CERTIFICATE))-----(.*?)-----END \1-----", re.S)
+_KEY_MATERIAL = re.compile(r"[A-Za-z0-9+/_=\s-]{40,}")
+_KINDS = "Use an EC (P-256, P-384, P-521), RSA (2048 to 8192 bits) or Ed25519 key."
+_UNREADABLE = (JoseError, ValueError, TypeError, KeyError, AttributeError, UnsupportedAlgorithm)
+_encode = json.JSONEncoder(separators=(",", ":")).encode
+
+
+class SigningKey:
+    """A private key with its algorithm. `kid` is the JWK's own, or else the thumbprint."""
+
+    def __init__(self, key: AsymmetricKey, *, kid: str | None = None, alg: str = "") -> None:
+        public = key.as_dict(private=False)
+        self._key = key
+        self.alg = alg or key.alg or _BY_CURVE.get(str(public.get("crv")), "RS256")
+        self.thumbprint = key.thumbprint()
+        self.kid = kid or key.kid or self.thumbprint
+        self.bare_jwk: dict[str, Any] = {name: public[name] for name in _PUBLIC if name in public}
+        self._algorithm = REGISTRY.get_alg(self.alg)
+        self._algorithm.check_key(key)
+
+    def __repr__(self) -> str:
+        return f"SigningKey(alg={self.alg!r}, kid={self.kid!r})"
+
+    @classmethod
+    def generate(cls, alg: str = "ES256") -> "SigningKey":
+        """A new key for ES256, RS256 or PS256."""
+        key = ECKey.generate_key("P-256") if alg == "ES256" else RSAKey.generate_key(2048)
+        return cls(key, alg=alg)
+
+    @property
+    def public_jwk(self) -> dict[str, Any]:
+        """The key as a JWKS lists it."""
+        return {**self.bare_jwk, "kid": self.kid, "alg": self.alg, "use": "sig"}
+
+    def private_pem(self) -> str:
+        return self._key.as_pem(private=True).decode()
+
+    def header(self, **members: object) -> str:
+        """An encoded JOSE header for `sign`, so that a hot path encodes it once."""
+        return b64url(_encode({"alg": self.alg, **members}).encode())
+
+    def sign(self, header: str, claims: Mapping[str, object]) -> str:
+        """A compact JWT (RFC 7515, 7.1): `key.sign(key.header(typ=...), claims)`."""
+        signed = f"{header}.{b64url(_encode(claims).encode())}"
+        return f"{signed}.{b64url(self._algorithm.sign(signed.encode(), self._key))}"
+
+
+def is_inline(source: str) -> bool:
+    """Whether `source` is a key itself, and not a path to one."""
+    return "-----" in source or "{" in source
+
+
+def load_signing_key(source: str, what: str, *, kid: str | None = None) -> SigningKey:
+    """Load a PEM, a JWK, or a path to either. `what` names the setting in errors."""
+    keys = _load(source, what, Path())
+    if len(keys) != 1:
+        raise ConfigError(f"{what} holds {len(keys)} keys. Give it exactly one.")
+    if not keys[0].is_private:
+        raise ConfigError(f"{what} is a public key. Give it the private key.")
+    try:
+        return SigningKey(keys[0], kid=kid)
+    except _UNREADABLE:
+        raise ConfigError(
+            f"{what} has an `alg` or `use` that does not fit it. Use one of "
+            f"{', '.join(ALGORITHMS)}, for signing."
+        ) from None
+
+
+def load_public_keys(source: str, what: str, *, folder: Path = Path()) -> list[AsymmetricKey]:
+    """Load a PEM, JWK or JWKS, or a path to one (relative to `folder`), of public keys."""
+    keys = _load(source, what, folder)
+    if any(key.is_private for key in keys):
+        raise ConfigError(f"{what} is a private key. Give it the public key.")
+    return keys
+
+
+def import_public_jwk(member: object) -> AsymmetricKey:
+    """Import a JWK that a peer sent. Raises ValueError if it is private, weak or malformed."""
+    try:
+        if isinstance(member, dict) and "d" not in member:
+            return _from_jwk(member)
+    except _UNREADABLE:
+        pass
+    raise ValueError("not a usable public JWK")
+
+
+def _load(source: str, what: str, folder: Path) -> list[AsymmetricKey]:
+    text = source.strip().lstrip("\ufeff").strip("\"'")
+    if not is_inline(text):
+        path = folder / os.path.expanduser(text)
+        if _KEY_MATERIAL.fullmatch(text) and not os.path.exists(path):
+            # It may be a key's bare base64, so it is not quoted.
+            raise ConfigError(f"{what} is not a PEM, a JWK, or the path of a file that exists.")
+        text = read_text(path, f"the key for {what}").strip().strip("\"'")
+    try:
+        if text.startswith("{"):
+            document = json.loads(text)
+            return [_from_jwk(member) for member in document.get("keys", [document])]
+        return _from_pem(text, what)
+    except _WrongKind:
+        raise ConfigError(f"{what} is a kind of key that cannot be used. {_KINDS}") from None
+    except (*_UNREADABLE, RecursionError):
+        raise ConfigError(
+            f"{what} is not a readable PEM or JWK. Check that it was copied whole."
+        ) from None
+
+
+class _WrongKind(ValueError):
+    pass
+
+
+def _from_jwk(member: dict[str, Any]) -> AsymmetricKey:
+    kind = member.get("kty")
+    if kind == "RSA":
+        # Judged before the import, which warns of short keys and is slow for huge ones.
+        if not 342 <= len(member["n"]) <= 1368 or len(member["e"]) > 8:
+            raise _WrongKind
+    elif kind not in ("EC", "OKP") or member.get("crv") not in _BY_CURVE:
+        raise _WrongKind
+    if member.get("alg") == "EdDSA":  # RFC 9864 renames it
+        member = {**member, "alg": "Ed25519"}
+    key = jwk.import_key(member)
+    if not isinstance(key, AsymmetricKey):
+        raise _WrongKind
+    if isinstance(key, RSAKey) and key.raw_value.key_size < 2048:
+        raise _WrongKind
+    return key
+
+
+def _from_pem(text: str, what: str) -> list[AsymmetricKey]:
+    if "ENCRYPTED" in text:
+        raise ConfigError(f"{what} has a passphrase. Remove it with `openssl pkey`.")
+    blocks = _PEM.findall(text.replace("\\r", "").replace("\\n", "\n"))
+    if not blocks:
+        raise ConfigError(
+            f"{what} holds no whole PEM or JWK. In a .env file, put a key of several lines "
+            "in quotes, or give its path."
+        )
+    private = [block for block in blocks if "PRIVATE" in block[0]]
+    return [_from_block(label, body) for label, body in private or blocks]
+
+
+def _from_block(label: str, body: str) -> AsymmetricKey:
+    lines = "\n".join(textwrap.wrap("".join(body.split()), 64))
+    pem = f"-----BEGIN {label}-----\n{lines}\n-----END {label}-----\n".encode()
+    raw: Any
+    if label == "CERTIFICATE":
+        raw = load_pem_x509_certificate(pem).public_key()
+    elif label == "OPENSSH PRIVATE KEY":
+        raw = serialization.load_ssh_private_key(pem, None)
+    elif "PRIVATE" in label:
+        raw = serialization.load_pem_private_key(pem, None)
+    else:
+        raw = serialization.load_pem_public_key(pem)
+    public = raw.public_key() if "PRIVATE" in label else raw
+    if isinstance(public, rsa.RSAPublicKey) and 2048 <= public.key_size <= 8192:
+        return RSAKey.import_key(raw)
+    if isinstance(public, ed25519.Ed25519PublicKey):
+        return OKPKey.import_key(raw)
+    if isinstance(public, ec.EllipticCurvePublicKey) and isinstance(
+        public.curve, ec.SECP256R1 | ec.SECP384R1 | ec.SECP521R1
+    ):
+        return ECKey.import_key(raw)
+    raise _WrongKind

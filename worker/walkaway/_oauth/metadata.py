@@ -1,0 +1,91 @@
+"""Authorization server metadata (RFC 8414, OpenID Connect Discovery)."""
+
+import json
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import httpx
+
+from walkaway._base.errors import ConfigError, Unavailable
+
+from .dpop import Peer
+from .pool import Pool, read_at_most
+from .urls import require_secure
+
+LARGEST_REPLY = 256 * 1024
+_TIMEOUTS = {"timeout": httpx.Timeout(5.0).as_dict()}
+
+
+@dataclass(frozen=True, slots=True)
+class Metadata:
+    issuer: str
+    members: Mapping[str, Any]
+    allow_http: bool
+
+    def endpoint(self, name: str) -> str:
+        """The URL under `name`. Raises ConfigError if there is none, or it is not safe to use."""
+        url = self.members.get(name)
+        if not isinstance(url, str):
+            raise ConfigError(f"The metadata of {self.issuer} has no {name}.")
+        require_secure(url, f"The {name} of {self.issuer}", allow_http=self.allow_http)
+        return url
+
+    def offers(self, flag: str) -> bool:
+        return self.members.get(flag) is True
+
+
+def well_known_urls(issuer: str) -> list[str]:
+    """RFC 8414, 3.1 puts the suffix before the issuer's path; OpenID Connect puts it after."""
+    url = httpx.URL(issuer)
+    root = f"{url.scheme}://{url.netloc.decode()}"
+    path = url.raw_path.decode().rstrip("/")
+    candidates = [
+        f"{root}/.well-known/oauth-authorization-server{path}",
+        f"{root}{path}/.well-known/openid-configuration",
+        f"{root}{path}/.well-known/oauth-authorization-server",
+    ]
+    return list(dict.fromkeys(candidates))
+
+
+async def get_json(pool: Pool, url: str, peer: Peer | None = None) -> dict[str, Any] | None:
+    """Fetch a JSON object, or None if `url` holds none. Raises Unavailable."""
+    request = httpx.Request(
+        "GET", url, headers={"Accept": "application/json"}, extensions=_TIMEOUTS
+    )
+    sent_at = time.time()
+    try:
+        response = await pool.handle_async_request(request)
+        body = await read_at_most(response, LARGEST_REPLY)
+    except httpx.HTTPError as error:
+        raise Unavailable(f"Cannot reach {url} ({error or type(error).__name__}).") from None
+    if response.status_code == 429 or response.is_server_error:
+        raise Unavailable(f"{url} answered HTTP {response.status_code}.")
+    if peer is not None:
+        peer.learn(response.headers, sent_at)
+    try:
+        document = json.loads(body or b"")
+    except (ValueError, RecursionError):
+        return None
+    return document if response.status_code == 200 and isinstance(document, dict) else None
+
+
+async def discover(
+    pool: Pool, issuer: str, *, allow_http: bool = False, peer: Peer | None = None
+) -> Metadata:
+    """Fetch the metadata of `issuer`. Raises Unavailable, or ConfigError if it is the wrong URL."""
+    named = None
+    for url in well_known_urls(issuer):
+        document = await get_json(pool, url, peer) or {}
+        if document.get("issuer") == issuer:  # RFC 8414, 3.3: as raw strings
+            return Metadata(issuer, document, allow_http)
+        named = named or document.get("issuer")
+    if named:
+        raise ConfigError(
+            f"The server at {issuer} calls itself {str(named)[:200]!r}. The configured issuer "
+            "must be exactly that, to the trailing slash."
+        )
+    raise ConfigError(
+        f"{issuer} publishes no OAuth metadata under /.well-known/. Check the issuer's URL."
+    )

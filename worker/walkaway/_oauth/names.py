@@ -1,0 +1,11 @@
+"""Identifiers that go on the wire."""
+
+TOKEN_EXCHANGE = "urn:ietf:params:oauth:grant-type:token-exchange"
+ACCESS_TOKEN = "urn:ietf:params:oauth:token-type:access_token"
+JWT = "urn:ietf:params:oauth:token-type:jwt"
+DELEGATION_HANDLE = "urn:ietf:params:oauth:token-type:delegation-handle"
+JWT_BEARER_ASSERTION = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer"
+
+# Metadata flags for our issuer's two extensions.
+DOWNSCOPING_SUPPORTED = "token_exchange_downscoping_supported"
+REPEATED_REPLIES_SUPPORTED = "idempotency_key_supported"

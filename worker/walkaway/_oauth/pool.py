@@ -1,0 +1,105 @@
+"""A pool of HTTP connections that many httpx clients share."""
+
+import functools
+import os
+import ssl
+import urllib.request
+
+import aiohttp
+import httpx
+from httpx_aiohttp import AiohttpTransport
+
+from walkaway._base.errors import ConfigError
+
+from .urls import is_loopback
+
+_NOT_SENT = (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError)
+
+
+class Pool(httpx.AsyncBaseTransport):
+    """httpx over aiohttp, whose pool stays fast with hundreds of requests in flight.
+
+    `httpx.ConnectError`, `ConnectTimeout` and `ProxyError` mean that nothing was sent.
+    Closing a client leaves the pool open: its owner calls `close`.
+    """
+
+    def __init__(self, connections: int = 512) -> None:
+        self._connections = connections
+        self._session: aiohttp.ClientSession | None = None
+        self._routes: dict[str | None, AiohttpTransport] = {}
+
+    async def handle_async_request(self, request: httpx.Request) -> httpx.Response:
+        route = self._route(_proxy_for(request.url.scheme, request.url.host))
+        try:
+            return await route.handle_async_request(request)
+        except (httpx.TransportError, aiohttp.ClientError) as error:
+            failure = _translate(error)
+        # Raised out here, so that it does not chain aiohttp's error, which holds the headers.
+        raise failure
+
+    async def close(self) -> None:
+        if self._session is not None:
+            await self._session.close()
+
+    def _route(self, proxy: str | None) -> AiohttpTransport:
+        if proxy not in self._routes:
+            context = _tls(os.environ.get("SSL_CERT_FILE"), os.environ.get("SSL_CERT_DIR"))
+            if self._session is None:
+                # Idle connections go before the 5 s after which common servers drop them.
+                connector = aiohttp.TCPConnector(
+                    limit=self._connections, keepalive_timeout=4, ssl=context
+                )
+                self._session = aiohttp.ClientSession(
+                    connector=connector, cookie_jar=aiohttp.DummyCookieJar()
+                )
+                # Or aiohttp would send a request again by itself, with a proof already used.
+                self._session._retry_connection = False
+            self._routes[proxy] = AiohttpTransport(
+                verify=context, proxy=httpx.Proxy(proxy) if proxy else None, client=self._session
+            )
+        return self._routes[proxy]
+
+
+async def read_at_most(response: httpx.Response, limit: int) -> bytes | None:
+    """The body of a streamed response, or None if it is longer than `limit` bytes."""
+    body = bytearray()
+    try:
+        async for chunk in response.aiter_bytes():
+            body += chunk
+            if len(body) > limit:
+                return None
+    finally:
+        await response.aclose()
+    return bytes(body)
+
+
+def _translate(error: Exception) -> httpx.TransportError:
+    """httpx-aiohttp calls it a ConnectError even when the server has read the request."""
+    cause = error.__cause__ if isinstance(error, httpx.TransportError) else error
+    if isinstance(error, httpx.ConnectError) and not isinstance(cause, _NOT_SENT):
+        return httpx.ReadError(f"The connection broke ({type(cause).__name__}).")
+    if isinstance(error, httpx.TransportError):
+        return type(error)(str(error))
+    return httpx.RemoteProtocolError(f"The reply is not valid HTTP ({type(cause).__name__}).")
+
+
+@functools.cache
+def _tls(ca_file: str | None, ca_folder: str | None) -> ssl.SSLContext:
+    """Cached by the variables that httpx reads: loading the roots takes tens of milliseconds."""
+    try:
+        return httpx.create_ssl_context()
+    except OSError:
+        raise ConfigError(
+            f"Cannot load certificates from {ca_file or ca_folder}. "
+            "Check SSL_CERT_FILE and SSL_CERT_DIR."
+        ) from None
+
+
+@functools.lru_cache(maxsize=1024)
+def _proxy_for(scheme: str, host: str) -> str | None:
+    """Loopback never goes through a proxy: plain http to it must stay on this machine."""
+    if is_loopback(host) or urllib.request.proxy_bypass(host):
+        return None
+    proxies = urllib.request.getproxies()
+    proxy = proxies.get(scheme) or proxies.get("all")
+    return f"http://{proxy}" if proxy and "://" not in proxy else proxy

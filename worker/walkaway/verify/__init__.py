@@ -1,0 +1,1 @@
+"""For the APIs that receive Walkaway's tokens."""

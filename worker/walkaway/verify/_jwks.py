@@ -1,0 +1,99 @@
+"""An issuer's signing keys: found through its metadata, cached, and followed as they rotate."""
+
+import asyncio
+import contextlib
+import math
+import time
+from collections.abc import Callable
+
+from walkaway._base.errors import ConfigError, Unavailable
+from walkaway._base.log import log
+from walkaway._oauth.jose import AsymmetricKey, Jwt
+from walkaway._oauth.keys import import_public_jwk
+from walkaway._oauth.metadata import discover, get_json
+from walkaway._oauth.pool import Pool
+
+_FRESH_FOR = 300.0  # so a key that the issuer withdraws stops working
+_BETWEEN_FETCHES = 1.0  # anyone can send a token with an unknown `kid`
+_FETCH_TIMEOUT = 10.0
+_MOST_KEYS = 100
+
+
+class RemoteKeys:
+    def __init__(
+        self,
+        issuer: str,
+        pool: Pool,
+        *,
+        allow_http: bool = False,
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
+        self._issuer = issuer
+        self._pool = pool
+        self._allow_http = allow_http
+        self._clock = clock
+        self._keys: list[AsymmetricKey] = []
+        self._failure: str | None = None
+        self._fetched_at = -math.inf
+        self._renew_at = -math.inf
+        self._fetch: asyncio.Task[None] | None = None
+
+    async def verify(self, jwt: Jwt) -> bool:
+        """Whether one of the issuer's keys signed `jwt`.
+
+        Raises Unavailable if that takes a key that we lack, and the issuer cannot be asked.
+        """
+        if self._keys and self._clock() >= self._renew_at:
+            self._start_fetch()  # in the background: an outage must not slow every request
+        if self._signed(jwt):
+            return True
+        # A miss waits for the next permitted fetch, and shares it. Refusing at once would turn
+        # away good tokens just after a rotation.
+        await asyncio.shield(self._start_fetch())
+        if self._signed(jwt):
+            return True
+        kid = jwt.header.get("kid")
+        if self._failure and (kid is None or all(key.kid != kid for key in self._keys)):
+            raise Unavailable(self._failure)
+        return False
+
+    def close(self) -> None:
+        """Call before closing the pool."""
+        if self._fetch is not None:
+            self._fetch.cancel()
+
+    def _signed(self, jwt: Jwt) -> bool:
+        kid = jwt.header.get("kid")
+        return any(jwt.signed_by(key) for key in self._keys if not kid or key.kid in (kid, None))
+
+    def _start_fetch(self) -> asyncio.Task[None]:
+        if self._fetch is None or self._fetch.done():
+            self._fetch = asyncio.create_task(self._renew())
+        return self._fetch
+
+    async def _renew(self) -> None:
+        await asyncio.sleep(max(0.0, self._fetched_at + _BETWEEN_FETCHES - self._clock()))
+        try:
+            async with asyncio.timeout(_FETCH_TIMEOUT):
+                self._keys, self._failure = await self._download(), None
+        except (ConfigError, Unavailable, TimeoutError) as error:
+            reason = str(error) or "It did not answer in time."
+            if self._failure is None:
+                log.warning("keys.unavailable", issuer=self._issuer, reason=reason)
+            self._failure = f"Cannot fetch the signing keys of {self._issuer}. {reason}"
+        self._fetched_at = self._clock()
+        self._renew_at = self._fetched_at + (_BETWEEN_FETCHES if self._failure else _FRESH_FOR)
+
+    async def _download(self) -> list[AsymmetricKey]:
+        metadata = await discover(self._pool, self._issuer, allow_http=self._allow_http)
+        url = metadata.endpoint("jwks_uri")
+        members = (await get_json(self._pool, url) or {}).get("keys")
+        if not isinstance(members, list):
+            raise Unavailable(f"{url} holds no key set.")
+        keys = []
+        for member in members[:_MOST_KEYS]:
+            # RFC 7517, 5: a key that we cannot use spoils no other.
+            if isinstance(member, dict) and member.get("use", "sig") == "sig":
+                with contextlib.suppress(ValueError):
+                    keys.append(import_public_jwk(member))
+        return keys

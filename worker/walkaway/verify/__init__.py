@@ -1,1 +1,8 @@
-"""For the APIs that receive Walkaway's tokens."""
+"""For the APIs that receive Walkaway's tokens: who is calling, for whom, and with what scope."""
+
+from ._asgi import VerifyMiddleware
+from ._caller import Caller
+from ._denial import AccessDenied
+from ._verifier import Verifier
+
+__all__ = ["AccessDenied", "Caller", "Verifier", "VerifyMiddleware"]

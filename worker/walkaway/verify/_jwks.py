@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from walkaway._base.errors import ConfigError, Unavailable
 from walkaway._base.log import log
-from walkaway._oauth.jose import AsymmetricKey, Jwt
+from walkaway._oauth.jose import ALGORITHMS, AsymmetricKey, Jwt
 from walkaway._oauth.keys import import_public_jwk
 from walkaway._oauth.metadata import discover, get_json
 from walkaway._oauth.pool import Pool
@@ -20,10 +20,12 @@ _MOST_KEYS = 100
 
 
 class RemoteKeys:
+    """With no `pool`, each fetch has its own connections, and nothing is left to close."""
+
     def __init__(
         self,
         issuer: str,
-        pool: Pool,
+        pool: Pool | None = None,
         *,
         allow_http: bool = False,
         clock: Callable[[], float] = time.monotonic,
@@ -43,19 +45,21 @@ class RemoteKeys:
 
         Raises Unavailable if that takes a key that we lack, and the issuer cannot be asked.
         """
+        if jwt.header.get("alg") not in ALGORITHMS:
+            return False
         if self._keys and self._clock() >= self._renew_at:
-            self._start_fetch()  # in the background: an outage must not slow every request
+            renewal = self._start_fetch()
+            if self._failure is None:  # a known outage must not slow every request
+                await asyncio.shield(renewal)
         if self._signed(jwt):
             return True
-        # A miss waits for the next permitted fetch, and shares it. Refusing at once would turn
-        # away good tokens just after a rotation.
-        await asyncio.shield(self._start_fetch())
-        if self._signed(jwt):
-            return True
-        kid = jwt.header.get("kid")
-        if self._failure and (kid is None or all(key.kid != kid for key in self._keys)):
+        # A new `kid` waits for the next permitted fetch, and shares it. Refusing at once would
+        # turn away good tokens just after a rotation.
+        if self._lacks_key(jwt) or self._clock() >= self._fetched_at + _BETWEEN_FETCHES:
+            await asyncio.shield(self._start_fetch())
+        if self._failure and self._lacks_key(jwt):
             raise Unavailable(self._failure)
-        return False
+        return self._signed(jwt)
 
     def close(self) -> None:
         """Call before closing the pool."""
@@ -65,6 +69,10 @@ class RemoteKeys:
     def _signed(self, jwt: Jwt) -> bool:
         kid = jwt.header.get("kid")
         return any(jwt.signed_by(key) for key in self._keys if not kid or key.kid in (kid, None))
+
+    def _lacks_key(self, jwt: Jwt) -> bool:
+        kid = jwt.header.get("kid")
+        return not any(not kid or key.kid in (kid, None) for key in self._keys)
 
     def _start_fetch(self) -> asyncio.Task[None]:
         if self._fetch is None or self._fetch.done():
@@ -85,9 +93,14 @@ class RemoteKeys:
         self._renew_at = self._fetched_at + (_BETWEEN_FETCHES if self._failure else _FRESH_FOR)
 
     async def _download(self) -> list[AsymmetricKey]:
-        metadata = await discover(self._pool, self._issuer, allow_http=self._allow_http)
-        url = metadata.endpoint("jwks_uri")
-        members = (await get_json(self._pool, url) or {}).get("keys")
+        pool = self._pool or Pool()
+        try:
+            metadata = await discover(pool, self._issuer, allow_http=self._allow_http)
+            url = metadata.endpoint("jwks_uri")
+            members = (await get_json(pool, url) or {}).get("keys")
+        finally:
+            if self._pool is None:
+                await pool.close()
         if not isinstance(members, list):
             raise Unavailable(f"{url} holds no key set.")
         keys = []

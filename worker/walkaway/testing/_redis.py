@@ -73,6 +73,7 @@ class RedisProcess:
         self._running = contextlib.ExitStack()
         self.port = port or free_port()
         self.folder = (folder or Path(tempfile.mkdtemp(prefix="walkaway-redis-"))).absolute()
+        self._log = self.folder / "redis.log"
         self.process: subprocess.Popen[bytes] | None = None
 
     @property
@@ -100,11 +101,11 @@ class RedisProcess:
         """Start the server, and wait until it has loaded its data."""
         self.kill()
         for _ in range(5):
-            log = await self._launch(more_arguments)
-            if log is None:
+            if await self._launch(more_arguments):
                 self._port_is_fixed = True
                 return
             self.kill()
+            log = self._log.read_text(errors="replace")
             if self._port_is_fixed or "already in use" not in log:
                 break
             self.port = free_port()  # another process took it first
@@ -122,11 +123,10 @@ class RedisProcess:
             await exited(self.process, 10.0)
         self.kill()
 
-    async def _launch(self, more_arguments: tuple[str, ...]) -> str | None:
-        """None once it is ready, or else its log. A PING could be answered by someone else's."""
-        log_file = self.folder / "redis.log"
+    async def _launch(self, more_arguments: tuple[str, ...]) -> bool:
+        """Whether its log says that it is ready: a PING could be answered by another server."""
         command = [*self._command(), *self._arguments, *more_arguments]
-        with log_file.open("wb") as output:
+        with self._log.open("wb") as output:
             self.process = self._running.enter_context(
                 child_process(*command, cwd=self.folder, stdout=output, stderr=output)
             )
@@ -134,9 +134,9 @@ class RedisProcess:
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_START_TIMEOUT):
                 while not await exited(self.process, 0.005):
-                    if ready in log_file.read_text(errors="replace"):
-                        return None
-        return log_file.read_text(errors="replace")
+                    if ready in self._log.read_text(errors="replace"):
+                        return True
+        return False
 
     def _command(self) -> list[str]:
         server = find_server()

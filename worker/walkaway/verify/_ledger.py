@@ -63,7 +63,9 @@ class RedisLedger:
             key = f"{_PREFIX}:nonce-secret"
             try:
                 async with self._redis.pipeline() as both:
-                    _, self._secret = await both.set(key, self._secret, nx=True).get(key).execute()
+                    both.set(key, self._secret, nx=True)
+                    both.get(key)
+                    _, self._secret = await both.execute()
             except (RedisError, OSError) as error:
                 raise self._unavailable(error) from None
             self._nonces = Nonces(self._secret)

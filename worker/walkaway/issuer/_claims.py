@@ -1,0 +1,54 @@
+"""Readers for claims that someone else wrote, which may be of any JSON type."""
+
+from collections.abc import Mapping
+from typing import Any
+
+Claims = Mapping[str, Any]
+
+LEEWAY = 30
+"""How far another machine's clock may be from ours, in seconds."""
+MOST_ACTORS = 16
+
+
+def moment(claims: Claims, name: str) -> float | None:
+    value = claims.get(name)
+    is_number = isinstance(value, int | float) and not isinstance(value, bool)
+    return float(claims[name]) if is_number and 0 <= claims[name] < 1e11 else None
+
+
+def text(claims: Claims, name: str) -> str | None:
+    value = claims.get(name)
+    return value if isinstance(value, str) and value else None
+
+
+def texts(claims: Claims, name: str) -> list[str]:
+    """A claim that is a string or a list of them. Anything else reads as an empty list."""
+    value = claims.get(name)
+    items: list[Any] = value if isinstance(value, list) else [value]
+    return items if all(isinstance(item, str) for item in items) else []
+
+
+def audiences(claims: Claims) -> list[str]:
+    return texts(claims, "aud")
+
+
+def is_early(claims: Claims, now: float) -> bool:
+    """Whether `nbf` or `iat` is in the future, or is there and is no time."""
+    starts = (moment(claims, name) for name in ("nbf", "iat") if name in claims)
+    return any(start is None or start > now + LEEWAY for start in starts)
+
+
+def actors(act: object) -> list[dict[str, str]] | None:
+    """An `act` chain, newest first, with identity claims only (RFC 8693, 4.1). None if unsound."""
+    chain: list[dict[str, str]] = []
+    while act is not None:
+        if not isinstance(act, dict) or not text(act, "sub") or len(chain) == MOST_ACTORS:
+            return None
+        chain.append({name: act[name] for name in ("sub", "iss") if text(act, name)})
+        act = act.get("act")
+    return chain
+
+
+def nest(chain: list[dict[str, str]]) -> dict[str, Any]:
+    """The reverse of `actors`."""
+    return {**chain[0], "act": nest(chain[1:])} if chain[1:] else dict(chain[0])

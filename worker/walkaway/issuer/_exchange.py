@@ -1,0 +1,181 @@
+"""Token exchange (RFC 8693), and the first handle of a line (handle draft, 5.3)."""
+
+import hashlib
+from collections.abc import Sequence
+
+from walkaway._oauth.scopes import Scope
+
+from . import _tokens as tokens
+from ._call import Call
+from ._claims import MOST_ACTORS, nest
+from ._clients import require_enabled
+from ._decisions import (
+    handle_deadline,
+    refresh_cap,
+    rule_for,
+    session_end,
+    standing_rules,
+    step_up,
+    token_expiry,
+    weak_sign_in,
+)
+from ._errors import Refusal
+from ._issuing import Request, commit, sign, within_permissions
+from ._policy import Client, Rule
+from ._records import Issued, Line, LineState, Session
+from ._refresh import downscope, refresh
+from ._store import Change
+from ._subjects import Subject, read_actor, read_subject, require_addressed, unacceptable
+
+_Lineage = Sequence[tuple[LineState, Rule]]
+
+
+async def exchange(call: Call, client: Client) -> Issued:
+    request = Request.read(call.form)
+    if request.is_refresh:
+        if not client.keys:  # 10.2: a client that has moved to a secret has lost its handles
+            raise Refusal("invalid_grant", "weak_client_authentication")
+        return await refresh(call, request)
+    subject = await read_subject(call, request.subject_token.get_secret_value())
+    if subject.lineage and subject.claims["client_id"] == call.client_id:
+        return await downscope(call, request, subject.claims)
+    require_enabled(client)
+    return await _start_line(call, client, request, subject)
+
+
+async def _start_line(call: Call, client: Client, request: Request, subject: Subject) -> Issued:
+    now, fingerprint = call.now, call.fingerprint()
+    # A repeat must find the line that its first attempt started.
+    line_id = hashlib.sha256(fingerprint.encode()).hexdigest()[:32] if fingerprint else None
+    lineage = (*subject.lineage, line_id or tokens.new_id())
+    session, above = await _standing(call, subject, lineage)
+    targets, rule = _rule(call, request)
+    actor = await read_actor(call, request)
+    require_addressed(call, subject, actor, targets)
+    if max(len(subject.chain), len(above)) >= MOST_ACTORS:
+        raise unacceptable("too_many_actors", f"A token has at most {MOST_ACTORS} nested actors.")
+    if reason := weak_sign_in(call.policy, rule, session, now):
+        description = "Policy asks for a stronger or more recent sign-in."
+        raise step_up(rule, reason) if rule.step_up else unacceptable(reason, description)
+    scope = _scope(request, subject, rule)
+    scope = within_permissions(scope, await call.permitted(session, targets))
+
+    # A delegated token passes on no more time or refreshes than its own line has left.
+    limits = [session_end(call.policy, session), *(state.line.ends_at for state, _ in above)]
+    inherited = [subject.expires_at] if subject.chain or above else []
+    expiry = token_expiry(rule, now, *limits, *inherited)
+    deadlines = (handle_deadline(state.line, its_rule) for state, its_rule in above)
+    deadline = min(int(now) + rule.max_handle_ttl_seconds, *limits, *deadlines)
+    left = (refresh_cap(state.line, its_rule) - state.spent for state, its_rule in above)
+    refreshes = min([rule.max_refreshes_per_handle, *left])
+    declined = _why_no_handle(client, request, subject, actor, rule, above)
+    if not declined and (deadline <= now or refreshes <= 0):
+        declined = "nothing_left"
+
+    impersonates = rule.impersonate and request.actor_token is None and not subject.chain
+    line = Line(
+        lineage=lineage,
+        session=session,
+        actor=call.client_id,
+        act=None if impersonates else nest([actor, *subject.chain]),
+        audiences=targets,
+        thumbprint=call.thumbprint,
+        started_at=int(now),
+        handles_until=None if declined else deadline,
+        max_refreshes=0 if declined else refreshes,
+        ends_at=expiry if declined else token_expiry(rule, deadline, *limits),
+    )
+    token = tokens.chained_claims(
+        call.core.url, line, now, audiences=targets, scope=scope, expires_at=expiry
+    )
+    handle = None
+    if not declined:
+        handle = tokens.handle_claims(
+            call.core.url, line, now, scope=scope, remaining=refreshes, expires_at=deadline
+        )
+    details = {"handle_declined": declined, "refreshes_remaining": line.max_refreshes}
+    issued = sign(call, request, "token.exchanged", token, handle, **details)
+    call.about.update(line.about())
+    return await commit(call, Change(line, issued, fingerprint), _over)
+
+
+async def _standing(
+    call: Call, subject: Subject, lineage: Sequence[str]
+) -> tuple[Session, _Lineage]:
+    """The subject token's session, and the lines that it came from, if all of them still hold."""
+    claims, session = subject.claims, subject.session
+    sid, sub = (session.id, session.subject) if session else (claims["sid"], claims["sub"])
+    call.about.update(session=sid, subject=sub)
+    snapshot = await call.read(sid, sub, lineage)
+    *parents, earlier_attempt = snapshot.lines
+    if call.now >= subject.expires_at and earlier_attempt is None:
+        raise unacceptable("subject_token_expired", "The subject token has expired.")
+    above: _Lineage = []
+    if session is None:
+        try:
+            above = standing_rules(call.policy, parents, call.now)
+        except Refusal as refusal:
+            raise _over(refusal.reason) from None
+        session = above[-1][0].line.session
+    if reason := await call.session_ending(session, snapshot):
+        raise _over(reason)
+    return session, above
+
+
+def _over(reason: str) -> Refusal:
+    if reason == "handle_consumed":
+        return unacceptable(reason, "This Idempotency-Key was used, and so was its handle.")
+    return unacceptable(reason, "The subject token's session or delegation has ended.")
+
+
+def _rule(call: Call, request: Request) -> tuple[tuple[str, ...], Rule]:
+    targets = request.targets
+    if not targets:
+        targets = tuple(name for actor, name in call.policy.rules if actor == call.client_id)
+        if len(targets) != 1:
+            raise Refusal("invalid_target", "target_missing", "Name a resource or an audience.")
+    rule = rule_for(call.policy, call.client_id, targets)
+    if rule is None:
+        description = "The policy has no rule for this client and this resource or audience."
+        raise Refusal("invalid_target", "no_rule", description)
+    return targets, rule
+
+
+def _scope(request: Request, subject: Subject, rule: Rule) -> Scope:
+    asked = request.scope
+    if asked and not asked <= rule.scopes:
+        description = "The scope is wider than the policy's rule for this client and audience."
+        raise Refusal("invalid_scope", "scope_not_allowed", description)
+    if subject.scope is None:
+        return asked or rule.scopes
+    scope = asked or rule.scopes & subject.scope
+    if not scope or not scope <= subject.scope:
+        description = "The scope is wider than the subject token's."
+        raise Refusal("invalid_scope", "scope_not_delegated", description)
+    return scope
+
+
+def _why_no_handle(
+    client: Client,
+    request: Request,
+    subject: Subject,
+    actor: dict[str, str],
+    rule: Rule,
+    above: _Lineage,
+) -> str | None:
+    """The exchange still succeeds without one (5.1)."""
+    if not request.wants_handle:
+        return "not_requested"
+    if not rule.handles:
+        return "handles_not_allowed"
+    if not client.keys:  # 10.2
+        return "weak_client_authentication"
+    if subject.is_service:  # 4.2
+        return "service_principal"
+    if "iss" in actor:  # 4.2
+        return "actor_not_client"
+    if any(earlier["sub"] == actor["sub"] for earlier in subject.chain):
+        return "actor_in_chain"
+    if (subject.chain or above) and not (rule.inherit_handles and above):
+        return "inheritance_not_allowed"
+    return None

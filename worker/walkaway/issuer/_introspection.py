@@ -1,0 +1,54 @@
+"""Token introspection (RFC 7662): how an API learns of a logout before the token expires."""
+
+from walkaway._oauth.scopes import parse_scope
+
+from . import _tokens as tokens
+from ._call import Call
+from ._claims import Claims, audiences, texts
+from ._clients import authenticate, require_enabled
+from ._decisions import handle_deadline, refresh_cap
+from ._errors import Refusal
+from ._refresh import read_lineage, recheck
+
+_INACTIVE: dict[str, object] = {"active": False}
+_OURS_ALONE = ("lineage", "session")
+
+
+async def introspection_endpoint(call: Call) -> dict[str, object]:
+    client = authenticate(call)
+    await call.spend()
+    require_enabled(client)
+    jwt = tokens.read_own(call.form.require("token"), call.core.url, call.keys)
+    if jwt is None or call.now >= jwt.claims["exp"]:
+        return _INACTIVE
+    claims, is_handle = jwt.claims, jwt.type == tokens.HANDLE
+    # A handle is active for its actor alone, so no API can mistake it for an access token.
+    readers = {call.client_id} if is_handle else {call.client_id, *client.introspect}
+    if readers.isdisjoint(audiences(claims)) and claims.get("client_id") != call.client_id:
+        return _INACTIVE
+    try:
+        if not await _still_holds(call, claims, is_handle):
+            return _INACTIVE
+    except Refusal as refusal:
+        if refusal.status >= 500:
+            raise
+        return _INACTIVE
+    kind = "N_A" if is_handle else "DPoP" if "cnf" in claims else "Bearer"
+    members = {name: value for name, value in claims.items() if name not in _OURS_ALONE}
+    return {**members, "active": True, "token_type": kind}
+
+
+async def _still_holds(call: Call, claims: Claims, is_handle: bool) -> bool:
+    if "lineage" not in claims:
+        snapshot = await call.read(claims["sid"], claims["sub"], [])
+        return not await call.session_ending(tokens.session_of(claims), snapshot)
+    snapshot, state = await read_lineage(call, claims)
+    scope = parse_scope(claims["scope"])
+    targets = texts(claims, "delegated_aud" if is_handle else "aud")
+    granted, lineage = await recheck(call, snapshot, targets, scope)
+    if not is_handle:
+        return granted == scope
+    return state.current == claims["jti"] and all(
+        above.spent < refresh_cap(above.line, rule) and call.now < handle_deadline(above.line, rule)
+        for above, rule in lineage
+    )

@@ -1,0 +1,126 @@
+"""Sessions and lines, and the two questions that an operator's own code may answer."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any, Literal, Protocol
+
+from pydantic import Field
+
+from walkaway._base.secret import Record, Secret
+
+
+class Session(Record):
+    """A user's sign-in, here or at an upstream provider."""
+
+    id: str
+    subject: str
+    signed_in_at: float
+    ends_at: int
+    provider: str | None = None
+    """The upstream provider's issuer identifier, or None for a sign-in here."""
+    acr: str | None = None
+    amr: tuple[str, ...] = ()
+    groups: tuple[str, ...] = ()
+    claims: dict[str, Any] = Field(default_factory=dict, repr=False)
+    """The claims of the user's token, as they were at the first exchange."""
+
+
+class Sessions(Protocol):
+    """Asked at every exchange, after the issuer's own checks. An exception gives a 503."""
+
+    async def is_active(self, session: Session) -> bool: ...
+
+
+class Permissions(Protocol):
+    """Asked at every exchange, in place of the policy's permissions. An exception gives a 503."""
+
+    async def scopes(self, session: Session, audience: str) -> Iterable[str]: ...
+
+
+class Line(Record):
+    """What an exchange started: its chained tokens, and its handles, each replacing the last."""
+
+    format: Literal[1] = 1
+    lineage: tuple[str, ...]
+    """The ids of the lines that this one was delegated from, oldest first, then its own."""
+    session: Session
+    actor: str
+    act: dict[str, Any] | None
+    audiences: tuple[str, ...]
+    thumbprint: str | None
+    started_at: int
+    handles_until: int | None
+    """None if the exchange gave no handle."""
+    max_refreshes: int
+    ends_at: int
+    """No token of the line lives past this."""
+
+    @property
+    def id(self) -> str:
+        return self.lineage[-1]
+
+    def about(self) -> dict[str, object]:
+        """The fields of every audit event about this line."""
+        return {
+            "line": self.id,
+            "subject": self.session.subject,
+            "actor": self.actor,
+            "session": self.session.id,
+            "audience": list(self.audiences),
+        }
+
+
+@dataclass(frozen=True, slots=True)
+class LineState:
+    line: Line
+    current: str
+    """The `jti` of the one handle that still works, or the empty string."""
+    used: int
+    spent: int
+    """`used`, plus the refreshes of every line delegated from this one."""
+    ended: str | None
+    fingerprint: str = field(repr=False)
+    """Of the last request, if its reply can be repeated."""
+
+
+class Issued(Record):
+    """A token reply in a form that can be sent later, with its audit event."""
+
+    format: Literal[1] = 1
+    access_token: Secret
+    issued_token_type: str
+    token_type: str
+    scope: str
+    expires_at: int
+    handle: Secret | None = None
+    handle_expires_at: int = 0
+    event: str
+    details: dict[str, Any]
+
+    def body(self, now: float) -> dict[str, object]:
+        # Rounded down, so that a client that trusts it never sends an expired token.
+        body: dict[str, object] = {
+            "access_token": self.access_token.get_secret_value(),
+            "issued_token_type": self.issued_token_type,
+            "token_type": self.token_type,
+            "expires_in": max(0, int(self.expires_at - now)),
+            "scope": self.scope,
+        }
+        if self.handle is not None:
+            body["delegation_handle"] = self.handle.get_secret_value()
+            body["delegation_handle_expires_in"] = max(0, int(self.handle_expires_at - now))
+        return body
+
+
+class LineInfo(Record):
+    """A line as an administrator sees it. It is `live` while a handle of it is outstanding."""
+
+    id: str
+    subject: str
+    actor: str
+    session: str
+    audiences: tuple[str, ...]
+    refreshes_used: int
+    expires_at: int
+    live: bool
+    ended: str | None

@@ -1,0 +1,156 @@
+"""The three JWTs that the issuer signs: a user's token, a chained token and a handle.
+
+Everything that comes from an exchange has the claim `lineage`, and a user's token never does.
+So no chain of exchanges yields something that passes for a user's token and resets the caps.
+"""
+
+import math
+import secrets
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from walkaway._oauth.jose import InvalidJwt, Jwt
+from walkaway._oauth.scopes import Scope, format_scope
+
+from ._claims import Claims
+from ._keyring import Keys
+from ._policy import Policy
+from ._records import Line, Session
+
+ACCESS = "at+jwt"
+HANDLE = "dh+jwt"
+
+
+def new_id() -> str:
+    return secrets.token_hex(16)
+
+
+def new_jti(line: Line) -> str:
+    """It starts with the line's id, so a `jti` from any log is enough to revoke the line."""
+    return f"{line.id}.{secrets.token_hex(8)}"
+
+
+def read_own(text: str, issuer: str, keys: Keys) -> Jwt | None:
+    """The token, expired or not, if this issuer signed it."""
+    try:
+        jwt = Jwt.parse(text)
+    except InvalidJwt:
+        return None
+    return jwt if jwt.claims.get("iss") == issuer and keys.signed(jwt) else None
+
+
+def new_session(
+    policy: Policy,
+    subject: str,
+    now: float,
+    *,
+    lifetime: float | None = None,
+    acr: str | None = None,
+    amr: Iterable[str] = (),
+    groups: Iterable[str] = (),
+    claims: Mapping[str, Any] | None = None,
+) -> Session:
+    latest = int(now) + policy.document.session_max_age_seconds
+    return Session(
+        id=new_id(),
+        subject=subject,
+        signed_in_at=now,
+        ends_at=latest if lifetime is None else min(latest, math.ceil(now + lifetime)),
+        acr=acr,
+        amr=tuple(amr),
+        groups=tuple(groups),
+        claims=dict(claims or {}),
+    )
+
+
+def user_claims(
+    issuer: str,
+    session: Session,
+    now: float,
+    *,
+    lifetime: float,
+    client_id: str,
+    audiences: Sequence[str],
+    scope: str | None,
+    thumbprint: str | None = None,
+) -> dict[str, Any]:
+    optional = {"scope": scope, "groups": session.groups, "cnf": thumbprint and {"jkt": thumbprint}}
+    return {
+        **session.claims,
+        **_about_user(issuer, session, now),
+        **{name: value for name, value in optional.items() if value},
+        "aud": _one_or_many(audiences),
+        "client_id": client_id,
+        "exp": min(math.ceil(now + lifetime), session.ends_at),
+        "jti": new_id(),
+        "session": {"start": session.signed_in_at, "end": session.ends_at},
+    }
+
+
+def session_of(claims: Claims) -> Session:
+    """The session of a user's token that we signed."""
+    return Session(
+        id=claims["sid"],
+        subject=claims["sub"],
+        signed_in_at=claims["session"]["start"],
+        ends_at=claims["session"]["end"],
+        acr=claims.get("acr"),
+        amr=claims.get("amr", ()),
+        groups=claims.get("groups", ()),
+        claims=dict(claims),
+    )
+
+
+def chained_claims(
+    issuer: str, line: Line, now: float, *, audiences: Sequence[str], scope: Scope, expires_at: int
+) -> dict[str, Any]:
+    """RFC 9068, 2.2, with the `act` of RFC 8693."""
+    return {
+        **_about_line(issuer, line, now),
+        "aud": _one_or_many(audiences),
+        "client_id": line.actor,
+        "scope": format_scope(scope),
+        "exp": expires_at,
+    }
+
+
+def handle_claims(
+    issuer: str, line: Line, now: float, *, scope: Scope, remaining: int, expires_at: int
+) -> dict[str, Any]:
+    """Handle draft, 4.2."""
+    return {
+        **_about_line(issuer, line, now),
+        "aud": line.actor,
+        "azp": line.actor,
+        "delegated_aud": _one_or_many(line.audiences),
+        "scope": format_scope(scope),
+        "refreshes_remaining": remaining,
+        "exp": expires_at,
+    }
+
+
+def _about_user(issuer: str, session: Session, now: float) -> dict[str, Any]:
+    claims: dict[str, Any] = {"iss": issuer, "sub": session.subject, "iat": int(now)}
+    claims["sid"] = session.id
+    if session.provider is None or "auth_time" in session.claims:
+        claims["auth_time"] = int(session.signed_in_at)
+    if session.acr:
+        claims["acr"] = session.acr
+    if session.amr:
+        claims["amr"] = session.amr
+    return claims
+
+
+def _about_line(issuer: str, line: Line, now: float) -> dict[str, Any]:
+    claims = _about_user(issuer, line.session, now)
+    claims["jti"] = new_jti(line)
+    claims["lineage"] = line.lineage
+    if line.act:
+        claims["act"] = line.act
+    if line.thumbprint:
+        claims["cnf"] = {"jkt": line.thumbprint}
+    return claims
+
+
+def _one_or_many(names: Sequence[str]) -> str | list[str]:
+    return names[0] if len(names) == 1 else list(names)

@@ -28,6 +28,7 @@ class Account(Record):
     totp_secret: Annotated[str, Field(pattern="^([A-Z2-7]{8}){2,}$")] | None = Field(
         default=None, repr=False
     )
+    step_up_only: bool = False
 
 
 class Accounts(Record):
@@ -42,9 +43,19 @@ def load_accounts(path: Path | None) -> Accounts:
 
 
 def add_user(
-    path: str | os.PathLike[str], name: str, password: str, *, totp: bool = False
+    path: str | os.PathLike[str],
+    name: str,
+    password: str,
+    *,
+    totp: bool = False,
+    step_up_only: bool = False,
 ) -> str | None:
-    """Add an account to a users file, or replace it. Returns its new TOTP secret, if any."""
+    """Add an account to a users file, or replace it. Returns its new TOTP secret, if any.
+
+    With `step_up_only`, a code is asked for only when a login's `acr_values` need one.
+    """
+    if step_up_only and not totp:
+        raise InvalidInput("A step-up takes a one-time code: give this user TOTP too.")
     name = normal(name)
     if not 0 < len(name) <= _LONGEST_NAME or not name.isprintable() or name != name.strip():
         raise InvalidInput(
@@ -55,10 +66,15 @@ def add_user(
     account = Account(
         password_hash=SecretStr(_HASHER.hash(_password_bytes(password))),
         totp_secret=pyotp.random_base32() if totp else None,
+        step_up_only=step_up_only,
     )
     users = {**load_accounts(Path(path)).users, name: account}
     write_model(Path(path), Accounts(format=1, users=users))
     return account.totp_secret
+
+
+def enrolment_uri(name: str, secret: str) -> str:
+    return pyotp.TOTP(secret).provisioning_uri(name, issuer_name="Walkaway")
 
 
 def normal(text: str) -> str:

@@ -6,7 +6,7 @@ import time
 from collections.abc import Awaitable, Sequence
 from typing import TypeVar
 
-from starlette.datastructures import Headers
+from starlette.requests import Request
 
 from walkaway._oauth.jose import sha256_b64url
 from walkaway._oauth.scopes import Scope
@@ -26,9 +26,10 @@ _AUTHENTICATION = ("client_assertion", "client_assertion_type", "client_id", "cl
 
 
 class Call:
-    def __init__(self, core: Core, headers: Headers, form: Form) -> None:
+    def __init__(self, core: Core, request: Request, form: Form) -> None:
         self.core = core
-        self.headers = headers
+        self.headers = request.headers
+        self.address = request.client.host if request.client else ""
         self.now = time.time()
         self.policy = core.policy
         self.keys = core.keys(self.now)

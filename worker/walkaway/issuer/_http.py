@@ -3,6 +3,7 @@
 import asyncio
 import json
 import time
+import traceback
 from collections.abc import Awaitable, Callable, Mapping
 from urllib.parse import unquote, urlsplit
 
@@ -15,6 +16,7 @@ from walkaway._oauth import names
 from walkaway._oauth.metadata import well_known_urls
 
 from ._call import Call
+from ._challenge import challenge_endpoint, redeem_code
 from ._clients import authenticate, check_dpop
 from ._core import Core, log
 from ._errors import Refusal, malformed, unavailable
@@ -36,6 +38,8 @@ _encode = json.JSONEncoder(separators=(",", ":")).encode
 
 async def token_endpoint(call: Call) -> Mapping[str, object]:
     grant_type = call.form.require("grant_type")
+    if grant_type == "authorization_code":
+        return await redeem_code(call)
     if grant_type != names.TOKEN_EXCHANGE:
         description = "Use token exchange or authorization_code."
         raise Refusal("unsupported_grant_type", "unsupported_grant_type", description)
@@ -53,6 +57,7 @@ class Routes:
         """Each route is there with and without the issuer's path, which a proxy may strip."""
         posts: dict[str, Endpoint] = {
             "token": token_endpoint,
+            "challenge": challenge_endpoint,
             "revoke": revocation_endpoint,
             "introspect": introspection_endpoint,
             "backchannel-logout": logout_endpoint,
@@ -94,10 +99,10 @@ class Routes:
             try:
                 form = await _read_form(request)
             except Refusal as refusal:
-                return _refuse(Call(self._core, request.headers, Form({})), name, refusal)
+                return _refuse(Call(self._core, request, Form({})), name, refusal)
             # Some servers cancel a request when its client hangs up. That must not come
             # between a commit and its audit event.
-            call = Call(self._core, request.headers, form)
+            call = Call(self._core, request, form)
             task = asyncio.create_task(_answer(call, name, endpoint))
             self._running.add(task)
             task.add_done_callback(self._running.discard)
@@ -142,9 +147,10 @@ async def _answer(call: Call, name: str, endpoint: Endpoint) -> Response:
         reason = "redis_unavailable" if isinstance(error, NotWritten) else "record_unreadable"
         return _refuse(call, name, unavailable(reason))
     except Exception as error:
-        log.error("request.crashed", endpoint=name, error=type(error).__name__)
-        _refuse(call, name, Refusal("server_error", "internal_error"))
-        raise
+        # The message is left out: it may quote a token.
+        trace = "".join(traceback.format_tb(error.__traceback__))
+        log.error("request.crashed", error=type(error).__name__, traceback=trace)
+        return _refuse(call, name, Refusal("server_error", "internal_error"))
 
 
 def _refuse(call: Call, name: str, refusal: Refusal) -> Response:

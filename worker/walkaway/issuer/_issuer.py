@@ -24,6 +24,12 @@ from ._redis import Database
 _BY = "administrator"
 
 
+def require_identifier(url: str, *, allow_http: bool) -> None:
+    require_secure(url, "The issuer's URL", allow_http=allow_http)
+    if "?" in url or "#" in url:  # RFC 8414, 2
+        raise ConfigError("The issuer's URL must have no query or fragment.")
+
+
 class Issuer:
     """An ASGI app. Any number of them, given the same files and Redis, are replicas.
 
@@ -46,9 +52,7 @@ class Issuer:
         wait_replicas: int = 0,
         allow_http: bool = False,
     ) -> None:
-        require_secure(url, "The issuer's URL", allow_http=allow_http)
-        if "?" in url or "#" in url:  # RFC 8414, 2
-            raise ConfigError("The issuer's URL must have no query or fragment.")
+        require_identifier(url, allow_http=allow_http)
         self._core = Core(
             url,
             Database(redis_url, url, wait_replicas),

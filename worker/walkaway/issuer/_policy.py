@@ -111,11 +111,13 @@ class Login(_Table):
     password_acr: Name = "pwd"
     otp_acr: Name = "mfa"
     max_failures: Annotated[Count, Field(gt=0)] = 5
+    max_failures_per_address: Annotated[Count, Field(gt=0)] = 100
     failure_window_seconds: Seconds = 900
 
 
 class Document(_Table):
     format: Literal[1]
+    url: Name | None = None
     session_max_age_seconds: Seconds = 43200
     require_dpop_nonce: Flag = True
     acr_levels: tuple[Name, ...] = ("pwd", "mfa")

@@ -1,0 +1,245 @@
+"""`walkaway issuer`: set up, run and administer the authorization server."""
+
+import json
+import time
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from walkaway._base.errors import ConfigError, InvalidInput
+
+if TYPE_CHECKING:
+    from walkaway import Settings
+    from walkaway.issuer import Issuer
+
+cli = typer.Typer()
+commands = typer.Typer(help="Run the authorization server.", no_args_is_help=True)
+cli.add_typer(commands, name="issuer")
+
+
+class Algorithm(StrEnum):
+    ES256 = "ES256"
+    RS256 = "RS256"
+
+
+Dir = Annotated[Path, typer.Option("--dir", help="The folder with the policy, keys and users.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+_HERE = Path("issuer")
+
+
+@commands.command()
+def init(
+    folder: Dir = _HERE,
+    url: Annotated[str, typer.Option(help="The issuer's public URL.")] = "http://127.0.0.1:8400",
+    client_id: Annotated[str, typer.Option(help="The worker's client id.")] = "worker",
+    client_key: Annotated[
+        str | None, typer.Option(help="The worker's public key. Without it, a pair is made.")
+    ] = None,
+    resource: Annotated[str, typer.Option(help="The API's URL.")] = "http://127.0.0.1:8401",
+    scope: Annotated[str, typer.Option(help="Its scopes.")] = "documents:read comments:write",
+    algorithm: Annotated[Algorithm, typer.Option(help="What signs tokens.")] = Algorithm.ES256,
+) -> None:
+    """Write keys and a working policy. Nothing is overwritten."""
+    import shlex
+
+    from walkaway.issuer._folder import Folder
+    from walkaway.issuer._issuer import require_identifier
+
+    require_identifier(url, allow_http=True)
+    files = Folder(folder)
+    files.initialise(
+        url=url,
+        client_id=client_id,
+        client_key=client_key,
+        resource=resource,
+        scopes=scope.split(),
+        algorithm=algorithm.value,
+    )
+    where = "" if folder == _HERE else f" --dir {shlex.quote(str(folder))}"
+    print(f"Wrote {files.policy} and {files.keys}. Keep the keys out of version control.\n")
+    print(f"The worker's settings:\n  WALKAWAY_ISSUER={url}\n  WALKAWAY_CLIENT_ID={client_id}")
+    if client_key is None:
+        print(f"  WALKAWAY_CLIENT_KEY={files.client_key.absolute()}")
+    print(f"\nNext:\n  walkaway issuer add-user NAME{where}")
+    print(f"  WALKAWAY_REDIS_URL=redis://localhost walkaway issuer serve{where}")
+
+
+@commands.command()
+def serve(
+    folder: Dir = _HERE,
+    host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
+    port: Annotated[
+        int | None, typer.Option(min=0, max=65535, help="By default the URL's port, or 8400.")
+    ] = None,
+    tls_cert: Annotated[Path | None, typer.Option(help="Serve https with this chain.")] = None,
+    tls_key: Annotated[Path | None, typer.Option(help="The certificate's key.")] = None,
+) -> None:
+    """Run one replica. Its audit log goes to standard error, one JSON object a line."""
+    from urllib.parse import urlsplit
+
+    from walkaway._cli.logs import configure_logging
+    from walkaway.issuer._serving import run
+
+    url, issuer = _open(folder, _settings())
+    configure_logging("json")
+    if port is None:
+        port = urlsplit(url).port or 8400
+    run(issuer, url, host=host, port=port, tls_cert=tls_cert, tls_key=tls_key)
+
+
+@commands.command()
+def check(folder: Dir = _HERE, as_json: AsJson = False) -> None:
+    """Test the policy, keys and users, without Redis. Exits 1 if one cannot be used."""
+    from walkaway.issuer._accounts import load_accounts
+    from walkaway.issuer._folder import Folder
+    from walkaway.issuer._issuer import require_identifier
+    from walkaway.issuer._keyring import Keyring
+    from walkaway.issuer._policy_file import advice, load_policy
+
+    files, allow_http = Folder(folder).require(), _settings().allow_http
+    policy, _ = load_policy(files.policy, allow_http=allow_http)
+    if policy.document.url:
+        require_identifier(policy.document.url, allow_http=allow_http)
+    keys = Keyring(files.keys).at(time.time())
+    counts = {
+        "clients": len(policy.document.clients),
+        "rules": len(policy.rules),
+        "upstreams": len(policy.document.upstreams),
+        "users": len(load_accounts(files.users).users),
+        "signing_keys": len(keys.jwks["keys"]),
+    }
+    warnings = list(advice(policy.document))
+    if as_json:
+        print(json.dumps({"policy_version": policy.version, **counts, "warnings": warnings}))
+        return
+    listed = ", ".join(f"{name.replace('_', ' ')}: {count}" for name, count in counts.items())
+    print(f"The policy is sound (version {policy.version}; {listed}).")
+    for warning in warnings:
+        print(f"warning: {warning}")
+
+
+@commands.command()
+def revoke(
+    folder: Dir = _HERE,
+    handle: Annotated[str | None, typer.Option(help="A jti or line from the audit log.")] = None,
+    user: Annotated[str | None, typer.Option(help="A subject, who is logged out too.")] = None,
+    client: Annotated[str | None, typer.Option(help="A client id.")] = None,
+    session: Annotated[str | None, typer.Option(help="A session from the audit log.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """End delegations. Their jobs stop at their next token request."""
+    import asyncio
+
+    from walkaway._base.redis_url import describe
+    from walkaway._cli.logs import configure_logging
+
+    if [bool(name) for name in (handle, user, client, session) if name is not None] != [True]:
+        raise InvalidInput("Give exactly one of --handle, --user, --client and --session.")
+    settings = _settings()
+    url, issuer = _open(folder, settings)
+    configure_logging("json")
+
+    async def end() -> int:
+        async with issuer:
+            return await issuer.revoke(handle=handle, user=user, client=client, session=session)
+
+    count = asyncio.run(end())
+    if as_json:
+        print(json.dumps({"revoked": count}))
+    else:
+        print(f"Delegations ended: {count} (issuer {url}, {describe(settings.redis_url or '')}).")
+
+
+@commands.command()
+def rotate_keys(
+    folder: Dir = _HERE,
+    after: Annotated[
+        int, typer.Option(min=0, help="Seconds until the new keys are used: time to copy them.")
+    ] = 600,
+    algorithm: Annotated[Algorithm | None, typer.Option(help="By default, unchanged.")] = None,
+    compromised: Annotated[
+        bool, typer.Option("--compromised", help="Drop every old key now. This ends every job.")
+    ] = False,
+) -> None:
+    """Add new keys. Old ones stay until no session can need them."""
+    from walkaway.issuer import _keyring
+    from walkaway.issuer._folder import Folder
+    from walkaway.issuer._policy_file import load_policy
+
+    files, keep_for = Folder(folder).require(), None
+    if not compromised:
+        keep_for = load_policy(files.policy, allow_http=True)[0].document.session_max_age_seconds
+    delay = 0 if compromised else after
+    dropped = _keyring.rotate_keys(
+        files.keys,
+        now=time.time(),
+        delay=delay,
+        keep_for=keep_for,
+        algorithm=algorithm.value if algorithm else None,
+    )
+    print(
+        f"The new keys are used {f'in {delay} s' if delay else 'now'}. Old ones dropped: {dropped}."
+    )
+    print(f"Give {files.keys} to every replica. None needs a restart.")
+
+
+@commands.command()
+def add_user(
+    name: str,
+    folder: Dir = _HERE,
+    totp: Annotated[bool, typer.Option("--totp", help="Ask for a one-time code too.")] = False,
+    step_up_only: Annotated[
+        bool, typer.Option("--step-up-only", help="Ask for it only when an API demands more.")
+    ] = False,
+    replace: Annotated[
+        bool, typer.Option("--replace", help="Give an existing user new credentials.")
+    ] = False,
+) -> None:
+    """Add a user who can `walkaway login`. The password is asked for, or read from a pipe."""
+    from walkaway._cli.login_prompts import ask_new_password
+    from walkaway.issuer import _accounts
+    from walkaway.issuer._folder import Folder
+
+    files = Folder(folder).require()
+    if _accounts.normal(name) in _accounts.load_accounts(files.users).users and not replace:
+        raise InvalidInput("That user exists. To give them new credentials, add --replace.")
+    secret = _accounts.add_user(
+        files.users, name, ask_new_password(), totp=totp or step_up_only, step_up_only=step_up_only
+    )
+    print(f"Saved {name} in {files.users}.")
+    if secret:
+        print("For their authenticator app (it is shown only now):")
+        print(_accounts.enrolment_uri(name, secret))
+
+
+def _settings() -> "Settings":
+    from walkaway import Settings
+
+    return Settings()
+
+
+def _open(folder: Path, settings: "Settings") -> tuple[str, "Issuer"]:
+    from walkaway.issuer import Issuer
+    from walkaway.issuer._folder import Folder
+    from walkaway.issuer._policy_file import load_policy
+
+    files = Folder(folder).require()
+    policy, _ = load_policy(files.policy, allow_http=settings.allow_http)
+    url = policy.document.url or settings.issuer
+    if not url:
+        raise ConfigError(
+            f"The issuer has no URL. Set `url` in {files.policy}, or WALKAWAY_ISSUER."
+        )
+    if not settings.redis_url:
+        raise ConfigError("WALKAWAY_REDIS_URL is not set. Set it to the issuer's Redis.")
+    return url, Issuer(
+        url,
+        redis_url=settings.redis_url,
+        policy=files.policy,
+        keys=files.keys,
+        users=files.users,
+        wait_replicas=settings.wait_replicas,
+        allow_http=settings.allow_http,
+    )

@@ -1,0 +1,203 @@
+"""First-party login: the authorization challenge endpoint, and redeeming its code."""
+
+import hmac
+import re
+
+from walkaway._oauth.jose import sha256_b64url
+from walkaway._oauth.scopes import format_scope
+
+from . import _tokens as tokens
+from ._accounts import Account, normal
+from ._call import Call
+from ._clients import authenticate, check_dpop, require_enabled
+from ._errors import Refusal, malformed
+from ._factors import check_code, check_password
+from ._policy import Client
+from ._revocation import end_session
+from ._store import OneTime
+from ._tickets import Ticket, Wanted, seal, unseal
+
+_LOGIN_LIFE = 600
+_CODE_LIFE = 60
+_CHALLENGE = re.compile(r"[A-Za-z0-9_-]{43}")
+_VERIFIER = re.compile(r"[A-Za-z0-9._~-]{43,128}")
+_MAX_AGE = re.compile(r"[0-9]{1,10}")
+
+
+async def challenge_endpoint(call: Call) -> dict[str, object]:
+    """Password, then a one-time code where the account or the request needs one."""
+    ticket, wanted = await _begin(call)
+    form, login = call.form, call.policy.document.login
+
+    if (password := form.get("password")) is not None:
+        ticket = await _prove_password(call, ticket, password)
+    session, account = ticket.session, call.core.accounts.users.get(ticket.user or "")
+    if session is None or account is None or ticket.account != _digest(account):
+        raise _ask_for(call, ticket, "password")
+    if await call.session_ending(session, await call.read(session.id, session.subject, [])):
+        raise _ask_for(call, ticket, "password")
+    # An earlier login stands in for the password in a step-up, and is never enough alone.
+    age = wanted.asked_at - session.signed_in_at
+    too_old = wanted.max_age is not None and age > wanted.max_age
+    secret = _code_secret(call, wanted, account)
+    if password is None and (too_old or secret is None):
+        raise _ask_for(call, ticket, "password")
+
+    if secret is not None:
+        code = form.get("otp")
+        if code is None:
+            raise _ask_for(call, ticket, "otp")
+        if not await check_code(call, session.subject, secret, code):
+            raise _ask_for(call, ticket, "otp", "The code is wrong, or was used before.")
+        stronger = {"acr": login.otp_acr, "amr": ("pwd", "otp", "mfa"), "signed_in_at": call.now}
+        session = session.model_copy(update=stronger)
+    granted = {"id": tokens.new_id(), "session": session, "expires_at": call.now + _CODE_LIFE}
+    return {"authorization_code": seal(call.keys, "code", ticket.model_copy(update=granted))}
+
+
+async def redeem_code(call: Call) -> dict[str, object]:
+    """RFC 6749, 4.1.3, with PKCE (RFC 7636, 4.6) and the code's DPoP key (RFC 9449, 10)."""
+    client = await _first_party(call, "token")
+    ticket = unseal(call.keys, "code", call.form.require("code"), call.now)
+    verifier = call.form.require("code_verifier")
+    if ticket is None or ticket.session is None or ticket.wanted is None:
+        raise Refusal("invalid_grant", "code_invalid")
+    session, wanted = ticket.session, ticket.wanted
+    call.about.update(subject=session.subject, session=session.id)
+    if not _belongs_to_caller(call, ticket):
+        raise Refusal("invalid_grant", "code_of_another")
+    proven = hmac.compare_digest(sha256_b64url(verifier), wanted.code_challenge)
+    if not proven or not _VERIFIER.fullmatch(verifier):
+        raise Refusal("invalid_grant", "pkce_mismatch")
+    call.unspent.append(OneTime(f"code {ticket.id}", ticket.expires_at, "invalid_grant"))
+    try:
+        snapshot = await call.read(session.id, session.subject, [])
+    except Refusal:
+        await end_session(call.core, session.id, by="code_replay")  # RFC 6749, 4.1.2
+        raise Refusal("invalid_grant", "code_replayed") from None
+    if reason := await call.session_ending(session, snapshot):
+        raise Refusal("invalid_grant", reason)
+
+    claims = tokens.user_claims(
+        call.core.url,
+        session,
+        call.now,
+        lifetime=call.policy.document.login.token_ttl_seconds,
+        client_id=call.client_id,
+        audiences=wanted.audiences or client.audiences,
+        scope=wanted.scope,
+        thumbprint=call.thumbprint,
+    )
+    call.audit("session.started", client=call.client_id, acr=session.acr)
+    reply: dict[str, object] = {
+        "access_token": call.keys.sign(tokens.ACCESS, claims),
+        "token_type": "DPoP" if call.thumbprint else "Bearer",
+        "expires_in": int(claims["exp"] - call.now),
+    }
+    if wanted.scope:
+        reply["scope"] = wanted.scope
+    if call.thumbprint:  # unbound, it would be a password that anyone could carry off
+        for_step_up = ticket.model_copy(update={"wanted": None, "expires_at": session.ends_at})
+        reply["auth_session"] = seal(call.keys, "auth_session", for_step_up)
+    return reply
+
+
+async def _first_party(call: Call, endpoint: str, implied: str | None = None) -> Client:
+    client = authenticate(call, allow_public=True, implied=implied)
+    check_dpop(call, client, endpoint)
+    await call.spend()
+    require_enabled(client)
+    if not client.first_party:
+        description = "Only a first-party client can log users in."
+        raise Refusal("unauthorized_client", "not_first_party", description)
+    return client
+
+
+async def _begin(call: Call) -> tuple[Ticket, Wanted]:
+    """The login so far, with what this request adds to it."""
+    form, earlier = call.form, None
+    stale = Refusal("invalid_session", "auth_session_invalid", "Start the login again.")
+    if (auth_session := form.get("auth_session")) is not None:
+        earlier = unseal(call.keys, "auth_session", auth_session, call.now)
+        if earlier is None:
+            raise stale
+    client = await _first_party(call, "challenge", earlier.client_id if earlier else None)
+    if earlier and not _belongs_to_caller(call, earlier):
+        raise stale
+    if form.get("response_type") not in (None, "code"):  # revision -00 sends none
+        raise Refusal("unsupported_response_type", "malformed_request", "Ask for a code.")
+
+    ticket = earlier or Ticket(client_id=call.client_id, thumbprint=call.thumbprint, expires_at=0)
+    wanted = ticket.wanted or _read_request(call, client)
+    ticket = ticket.model_copy(
+        update={"wanted": wanted, "expires_at": wanted.asked_at + _LOGIN_LIFE}
+    )
+    user = normal(form.get("username") or form.get("login_hint") or "") or ticket.user
+    if user != ticket.user:
+        ticket = ticket.model_copy(update={"user": user, "session": None})
+    return ticket, wanted
+
+
+def _read_request(call: Call, client: Client) -> Wanted:
+    form = call.form
+    challenge, max_age, scope = form.require("code_challenge"), form.get("max_age"), form.scope()
+    if form.get("code_challenge_method") != "S256" or not _CHALLENGE.fullmatch(challenge):
+        raise malformed("Send a PKCE code_challenge, with code_challenge_method S256.")
+    if max_age is not None and not _MAX_AGE.fullmatch(max_age):
+        raise malformed("max_age must be a whole number of seconds.")
+    if not set(form.targets()) <= set(client.audiences):
+        description = "This client's tokens cannot be for that resource or audience."
+        raise Refusal("invalid_target", "no_rule", description)
+    return Wanted(
+        code_challenge=challenge,
+        audiences=form.targets(),
+        scope=format_scope(scope) if scope else None,
+        acr_values=tuple((form.get("acr_values") or "").split()),
+        max_age=None if max_age is None else int(max_age),
+        asked_at=call.now,
+    )
+
+
+async def _prove_password(call: Call, ticket: Ticket, password: str) -> Ticket:
+    if ticket.user is None:
+        raise malformed("The parameter username is missing.")
+    account = call.core.accounts.users.get(ticket.user)
+    if account is not None:  # a name that is no account's may be a password in the wrong field
+        call.about["subject"] = ticket.user
+    if not await check_password(call, ticket.user, password) or account is None:
+        raise _ask_for(call, ticket, "password", "The username or the password is wrong.")
+    acr = call.policy.document.login.password_acr
+    session = tokens.new_session(call.policy, ticket.user, call.now, acr=acr, amr=["pwd"])
+    return ticket.model_copy(update={"session": session, "account": _digest(account)})
+
+
+def _code_secret(call: Call, wanted: Wanted, account: Account) -> str | None:
+    """The TOTP secret, if this login needs a code. `acr_values` are in order of preference."""
+    login, secret = call.policy.document.login, account.totp_secret
+    for acr in wanted.acr_values or (login.password_acr,):
+        if acr == login.password_acr:
+            return None if account.step_up_only else secret
+        if acr == login.otp_acr and secret:
+            return secret
+    description = "This account cannot sign in at any of the acr_values."
+    raise Refusal("unmet_authentication_requirements", "acr_unreachable", description)
+
+
+def _ask_for(call: Call, ticket: Ticket, factor: str, complaint: str | None = None) -> Refusal:
+    return Refusal(
+        "insufficient_authorization",
+        f"{factor}_wrong" if complaint else f"{factor}_required",
+        complaint,
+        members={
+            "auth_session": seal(call.keys, "auth_session", ticket),
+            f"{factor}_required": True,
+        },
+    )
+
+
+def _belongs_to_caller(call: Call, ticket: Ticket) -> bool:
+    return ticket.client_id == call.client_id and ticket.thumbprint == call.thumbprint
+
+
+def _digest(account: Account) -> str:
+    return sha256_b64url(account.password_hash.get_secret_value())

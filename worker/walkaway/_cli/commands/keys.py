@@ -55,10 +55,8 @@ def keys(
     print("\nAdd these settings to .env, or to the environment of your app and its workers:")
     for name, value in settings.items():
         print(f"{name}={shlex.quote(value)}")
-    print(
-        "\nThe vault key is a secret, so it is not shown. This adds it:\n"
-        f'echo "WALKAWAY_VAULT_KEYS=$(cat {shlex.quote(str(vault))})" >> .env'
-    )
+    print("\nThe vault key is a secret, so it is not shown. This command adds it to .env:")
+    print(rf"""printf '\nWALKAWAY_VAULT_KEYS=%s\n' "$(cat {shlex.quote(str(vault))})" >> .env""")
 
 
 def _create(path: Path, text: str, mode: int = 0o600) -> bool:

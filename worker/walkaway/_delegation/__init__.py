@@ -1,0 +1,1 @@
+"""Taking, refreshing, narrowing and using a delegation. No Redis, no arq."""

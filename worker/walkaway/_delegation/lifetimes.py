@@ -1,0 +1,101 @@
+"""From a reply to a token: is it what was asked for, and how long does it last?"""
+
+import random
+from collections.abc import Mapping
+
+from pydantic import SecretStr
+
+from walkaway._base.errors import WalkawayError
+from walkaway._oauth.jose import peek
+from walkaway._oauth.replies import Granted, as_number
+from walkaway._oauth.scopes import Scope, format_scope, parse_scope
+
+from .records import Delegation, Token
+
+_UNSTATED_LIFETIME = 300.0
+_SAME_MOMENT = 1.25  # two expiries this close are one, rounded twice
+
+
+class UnfitToken(WalkawayError):
+    """The server issued a token that must not be used."""
+
+
+def refresh_margin(lifetime: float) -> float:
+    return min(60.0, lifetime / 5)
+
+
+def expiry(reply: Granted, stated: float | None, claims: Mapping[str, object]) -> float | None:
+    """When something expires by our clock, counted from when the request was sent."""
+    exp, iat = as_number(claims.get("exp")), as_number(claims.get("iat"))
+    if stated is not None and stated > 0:
+        counted = reply.sent_at + stated
+        # A server that rounds `iat` down ends the life up to a second before `stated` does.
+        if exp is not None and -1 <= exp - counted <= 1:
+            return min(exp, counted)
+        return counted - min(1.0, stated / 3)
+    if exp is None:
+        return None
+    if stated is None and iat is not None and reply.offset == 0 and iat > reply.sent_at + 1:
+        return reply.sent_at + exp - iat - 1  # its clock is ahead, and it sent no `Date`
+    return exp - reply.offset
+
+
+def read_token(reply: Granted, asked: Scope, delegation: Delegation) -> Token:
+    """Raises UnfitToken. A narrower scope than `asked` is for the caller to judge."""
+    value = reply.fields.credential("access_token")
+    if value is None:
+        raise UnfitToken(f"{delegation.issuer} sent a reply with no usable access_token.")
+    claims = peek(value)
+    confirmation = claims.get("cnf")
+    bound_to = confirmation.get("jkt") if isinstance(confirmation, dict) else None
+    kind = (reply.fields.text("token_type") or ("dpop" if bound_to else "")).lower()
+    if kind != "dpop" or bound_to not in (None, delegation.dpop_key):
+        raise UnfitToken(
+            f"{delegation.issuer} issued a Bearer token, or one for another key, where a "
+            "DPoP-bound token is required. Turn DPoP on for this client there."
+        )
+    claimed = claims.get("scope")
+    in_token = parse_scope(claimed) if isinstance(claimed, str) else None
+    # RFC 6749, 5.1: a reply with no scope grants the one asked for.
+    granted = next(scope for scope in (reply.fields.scope(), in_token, asked) if scope is not None)
+    if wider := (granted | (in_token or granted)) - asked:
+        raise UnfitToken(
+            f"{delegation.issuer} issued a token with a wider scope than was asked for (it adds "
+            f"{format_scope(wider)[:200]!r}). Make it grant this client only what is asked."
+        )
+    expires_at = expiry(reply, reply.fields.number("expires_in"), claims)
+    if expires_at is None:
+        expires_at = reply.sent_at + _UNSTATED_LIFETIME
+    lifetime = max(expires_at - reply.sent_at, 0.0)
+    capped = delegation.expires_at is not None and _same(expires_at, delegation.expires_at)
+    margin = refresh_margin(lifetime) * random.uniform(0.85, 1)  # noqa: S311
+    return Token(
+        value=SecretStr(value),
+        scope=granted,
+        issued_at=reply.sent_at,
+        expires_at=expires_at,
+        usable_until=expires_at - min(5.0, lifetime / 10),  # time for a request to arrive
+        refresh_at=None if capped else expires_at - margin,
+    )
+
+
+def as_successor(token: Token, previous: Token | None) -> Token:
+    """A token that ends when the last one did has met the session's end: refresh no more."""
+    if previous is None or previous.narrowed or not _same(token.expires_at, previous.expires_at):
+        return token
+    shrunk = token.expires_at - token.issued_at < previous.expires_at - previous.issued_at - 1
+    return token.model_copy(update={"refresh_at": None}) if shrunk else token
+
+
+def as_child(token: Token, parent: Token) -> Token:
+    """A down-scoped token that lasts as long as its parent shares its schedule."""
+    update: dict[str, object] = {"narrowed": True}
+    if token.expires_at > parent.expires_at - 2:
+        update["expires_at"] = parent.expires_at
+        update["usable_until"] = parent.usable_until
+        update["refresh_at"] = parent.refresh_at
+    return token.model_copy(update=update)
+
+
+def _same(one: float, other: float) -> bool:
+    return abs(one - other) <= _SAME_MOMENT

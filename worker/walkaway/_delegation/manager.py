@@ -1,0 +1,210 @@
+"""The token manager: a token for each step's scope, for as long as the delegation lasts."""
+
+import asyncio
+import contextlib
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+
+from walkaway._base.log import log
+from walkaway._oauth.client import CALL_TIMEOUT
+from walkaway._oauth.scopes import Scope
+
+from . import endings
+from .actor import Actor
+from .endings import Stop
+from .ledger import Ledger
+from .lifetimes import UnfitToken
+from .planning import GiveUp, Narrow, Refresh, Wait, back_off, due_at, next_move, usable
+from .records import Delegation, Holding, Token, Trigger
+from .requests import Requests, Setback
+
+_LONGEST_PAUSE = 10.0
+
+
+class Closed(asyncio.CancelledError):
+    """No more tokens: the delegation has ended, or this worker is done with the job."""
+
+
+class TokenManager:
+    """Serves one delegation while one worker holds its job.
+
+    At most one request to the issuer is in flight. It runs in a task of its own that callers only
+    watch, so cancelling a caller can neither lose a handle nor leave a lock held.
+    """
+
+    def __init__(
+        self,
+        holding: Holding,
+        actor: Actor,
+        ledger: Ledger,
+        *,
+        job_id: str,
+        on_stop: Callable[[Stop], None],
+        clock: Callable[[], float] = time.time,
+    ) -> None:
+        self._requests = Requests(holding, actor, ledger, job_id, clock)
+        self._actor = actor
+        self._job_id = job_id
+        self._on_stop = on_stop
+        self._clock = clock
+        self._in_flight: asyncio.Task[None] | None = None
+        self._timer: asyncio.TimerHandle | None = None
+        self._running: Counter[Scope] = Counter()
+        self._unfit: dict[Scope, str] = {}
+        self._setback: Setback | None = None
+        self._failures = 0
+        self._trigger: Trigger = "step"
+        # The worker that left an intent open may still save its reply: give it its time.
+        intent = holding.delegation.intent
+        self._not_before = min(intent.deadline, clock() + CALL_TIMEOUT) if intent else 0.0
+        self.stop: Stop | None = None
+
+    @property
+    def holding(self) -> Holding:
+        return self._requests.holding
+
+    @property
+    def delegation(self) -> Delegation:
+        return self._requests.holding.delegation
+
+    def current(self, scope: Scope) -> Token | None:
+        return usable(self.holding.token(scope), self._clock())
+
+    async def token(self, scope: Scope) -> Token:
+        """A token with exactly `scope`. Waits through outages. Raises Closed or UnfitToken."""
+        while not self._requests.closing:
+            if token := self.current(scope):
+                return token
+            if scope in self._unfit:
+                raise UnfitToken(self._unfit[scope])
+            pause = None if self._in_flight else self._advance(scope, self._trigger)
+            if request := self._in_flight:
+                await asyncio.wait([request])
+                request.result()
+            elif pause:
+                await asyncio.sleep(pause)
+        raise Closed
+
+    @contextlib.contextmanager
+    def keeping_fresh(self, scope: Scope) -> Iterator[None]:
+        """While a step runs, its token is replaced ahead of expiry, so that no request waits."""
+        self._running[scope] += 1
+        self._schedule()
+        try:
+            yield
+        finally:
+            self._running -= Counter([scope])
+            self._schedule()
+
+    def rejected(self, token: Token) -> bool:
+        """The API refused `token`. Returns whether another is worth trying.
+
+        After one replacement, refusals are ignored for a token's lifetime or until `accepted`,
+        so that an API that always answers 401 cannot drain the refreshes.
+        """
+        holding, now = self.holding, self._clock()
+        if holding.token(token.scope) != token or not usable(token, now):
+            return True
+        if now < holding.delegation.ignore_rejections_until or holding.delegation.handle is None:
+            return False
+        parent = holding.parent(token.scope) if token.narrowed else None
+        same_grant = parent is not None and parent.expires_at <= token.expires_at
+        holding = holding.without(token, parent if same_grant else None)
+        lifetime = token.expires_at - (parent or token).issued_at
+        self._requests.holding = holding.changed(ignore_rejections_until=now + lifetime)
+        self._trigger = "rejected"
+        return True
+
+    def accepted(self) -> None:
+        """The API took the token that replaced a refused one."""
+        self._requests.holding = self.holding.changed(ignore_rejections_until=0.0)
+
+    def end(self, stop: Stop) -> None:
+        self._requests.closing = True
+        if self.stop is None:
+            self.stop = stop
+            self._on_stop(stop)
+
+    def cease(self) -> None:
+        """Start no further request."""
+        self._requests.closing = True
+        self._schedule()
+
+    async def close(self) -> None:
+        """Cease, and wait until a refresh in flight is saved."""
+        self.cease()
+        if self._in_flight is not None:
+            await asyncio.wait([self._in_flight])
+
+    def _advance(self, scope: Scope, trigger: Trigger) -> float | None:
+        """Start the next request for `scope`, or end, or return how long to wait first."""
+        now, delegation = self._clock(), self.delegation
+        by_exchange = self._actor.narrows_by_exchange(delegation)
+        failing = self._setback is not None
+        move = next_move(self.holding, scope, now, by_exchange=by_exchange, failing=failing)
+        if isinstance(move, GiveUp):
+            our_fault = self._setback is not None and self._setback.outcome == "our_fault"
+            self.end(endings.infer(delegation, now, our_fault=our_fault))
+        elif isinstance(move, Wait):
+            return move.until - now
+        elif now < self._not_before:
+            return self._not_before - now
+        else:
+            self._in_flight = asyncio.create_task(self._request(move, scope, trigger))
+        return None
+
+    async def _request(self, move: Narrow | Refresh, scope: Scope, trigger: Trigger) -> None:
+        try:
+            if isinstance(move, Narrow):
+                outcome = await self._requests.narrow(move.parent, scope)
+            else:
+                outcome = await self._requests.refresh(move.scope, scope, trigger)
+        finally:
+            self._in_flight = None
+        if isinstance(outcome, Setback):
+            self._back_off(outcome)
+        else:
+            self._setback, self._failures, self._trigger = None, 0, "step"
+        if isinstance(outcome, Stop):
+            self.end(outcome)
+        elif isinstance(outcome, UnfitToken):
+            self._unfit[scope] = str(outcome)  # asking again would only spend refreshes
+        self._schedule()
+
+    def _back_off(self, setback: Setback) -> None:
+        now, delegation = self._clock(), self.delegation
+        self._setback = setback
+        self._failures += 1
+        pause = back_off(self._failures, first=0.2, longest=_LONGEST_PAUSE)
+        self._not_before = now + max(pause, setback.retry_after or 0.0)
+        if delegation.expires_at is not None:
+            self._not_before = min(self._not_before, delegation.expires_at)
+        (log.error if setback.outcome == "our_fault" else log.warning)(
+            "token.refresh_failed",
+            job_id=self._job_id,
+            resource=delegation.resource,
+            outcome=setback.outcome,
+            reason=setback.reason,
+            retry_in=round(max(self._not_before - now, 0), 1),
+        )
+
+    def _schedule(self) -> None:
+        """Start whatever is due for the running steps, or set the one timer for it."""
+        if self._timer is not None:
+            self._timer.cancel()
+            self._timer = None
+        if self._in_flight or self._requests.closing or not self._running:
+            return
+        now, by_exchange = self._clock(), self._actor.narrows_by_exchange(self.delegation)
+        times = {
+            scope: due
+            for scope in self._running.keys() - self._unfit.keys()
+            if (due := due_at(self.holding, scope, now, by_exchange=by_exchange)) is not None
+        }
+        if not times:
+            return
+        scope = min(times, key=times.__getitem__)
+        pause = times[scope] - now if times[scope] > now else self._advance(scope, "scheduled")
+        if pause is not None:
+            self._timer = asyncio.get_running_loop().call_later(max(pause, 0.002), self._schedule)

@@ -1,0 +1,188 @@
+"""One refresh, or one narrowing, from the first write to the last."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+from pydantic import SecretStr
+
+from walkaway._base.log import log
+from walkaway._oauth.client import CALL_TIMEOUT
+from walkaway._oauth.replies import Granted, Refused, Unknown, Unreached
+from walkaway._oauth.scopes import Scope, format_scope
+
+from . import endings, handles
+from .actor import Actor
+from .endings import Stop, StopCause
+from .ledger import Ledger, TokenNote
+from .lifetimes import UnfitToken, as_child, as_successor, read_token
+from .planning import usable
+from .records import Holding, Intent, Token, Trigger
+
+
+@dataclass(frozen=True, slots=True)
+class Setback:
+    """A request failed in a way that may pass. The delegation survives it."""
+
+    outcome: Literal["unavailable", "our_fault", "unknown"]
+    reason: str
+    retry_after: float | None = None
+
+
+Outcome = Stop | Setback | UnfitToken | None
+"""None: the holding has moved on, so look at it again."""
+
+_PARENT_DOUBTED = frozenset({"invalid_request", "invalid_grant"}) | endings.SCOPE_WITHDRAWN
+_FORBIDDEN = frozenset({"unauthorized_client", "unsupported_token_type", "access_denied"})
+
+
+class Requests:
+    """Owns the holding. The manager runs one of these methods at a time, and never cancels it."""
+
+    def __init__(
+        self,
+        holding: Holding,
+        actor: Actor,
+        ledger: Ledger,
+        job_id: str,
+        clock: Callable[[], float],
+    ) -> None:
+        self.holding = holding
+        self.closing = False
+        self._actor = actor
+        self._ledger = ledger
+        self._job_id = job_id
+        self._clock = clock
+        self._doubted_parent = False
+
+    async def refresh(self, ask: Scope, need: Scope, trigger: Trigger) -> Outcome:
+        before = self.holding.delegation
+        intent = before.intent or self._intent(ask, trigger)  # an open one is settled first
+        deadline = self._clock() + CALL_TIMEOUT
+        if not await self._write(intent=intent.model_copy(update={"deadline": deadline})):
+            return None
+        reply = Unreached("closing") if self.closing else await self._actor.refresh(before, intent)
+        if isinstance(reply, Granted):
+            return await self._accept(reply, intent, need)
+        in_doubt = before.intent is not None or isinstance(reply, Unknown)
+        unsent = intent.model_copy(update={"deadline": 0.0})
+        if not await self._write(intent=unsent if in_doubt else None) or self.closing:
+            return None  # a worker that lost the lease had the reply, and has saved it
+        if isinstance(reply, Refused) and reply.error in endings.ENDED:
+            return endings.after_refusal(before, reply, need, self._clock())
+        return _setback(reply)
+
+    async def narrow(self, parent: Token, scope: Scope) -> Outcome:
+        delegation = self.holding.delegation
+        reply = await self._actor.narrow(delegation, parent, scope)
+        if isinstance(reply, Refused) and reply.error in endings.USER_REQUIRED:
+            return endings.after_refusal(delegation, reply, scope, self._clock())
+        if isinstance(reply, Refused) and reply.error in _PARENT_DOUBTED | _FORBIDDEN:
+            await self._narrowing_refused(parent, reply)
+            return None
+        if not isinstance(reply, Granted):
+            return _setback(reply)
+        self._doubted_parent = False
+        try:
+            token = as_child(read_token(reply, scope, delegation), parent)
+        except UnfitToken as error:
+            return error
+        if token.scope != scope:
+            return Stop(cause=StopCause.SCOPE_WITHDRAWN, resource=delegation.resource)
+        self.holding = self.holding.with_token(token)
+        await self._write(TokenNote.of(delegation, token))
+        self._log("token.narrowed", token)
+        return self._unless_stale(token) if usable(parent, self._clock()) else None
+
+    def _intent(self, scope: Scope, trigger: Trigger) -> Intent:
+        delegation = self.holding.delegation
+        assert delegation.handle is not None  # noqa: S101  (planning gives up without one)
+        form = handles.refresh(delegation.handle, delegation.target, scope)
+        request = {name: SecretStr(value) for name, value in form.items()}
+        return Intent(request=request, scope=scope, trigger=trigger, deadline=0.0)
+
+    async def _accept(self, reply: Granted, intent: Intent, need: Scope) -> Outcome:
+        """The old handle is spent, so the new one is saved whatever the rest of the reply is."""
+        old = self.holding
+        delegation = handles.with_handle_from(reply, old.delegation)
+        holding = Holding(delegation=delegation, tokens=old.tokens)
+        holding = holding.changed(generation=delegation.generation + 1, intent=None)
+        token, unfit = None, None
+        try:
+            token = read_token(reply, intent.scope, delegation)
+        except UnfitToken as error:
+            unfit = error
+        else:
+            token = as_successor(token, old.token(token.scope))
+            if withdrawn := intent.scope - token.scope:
+                holding = holding.without(*(t for t in old.tokens if t.scope & withdrawn))
+                holding = holding.changed(scope=delegation.scope - withdrawn)
+            holding = holding.with_token(token)
+        note = TokenNote.of(holding.delegation, token, intent.trigger) if token else None
+        total = await self._ledger.save_refresh(holding, note)
+        if total is None:
+            self.holding = await self._ledger.load()
+            return None
+        self.holding = holding
+        self._log(
+            "token.refreshed",
+            token,
+            trigger=intent.trigger,
+            refreshes_used=total,
+            refreshes_remaining=delegation.refreshes_remaining,
+        )
+        if token is None:
+            if reply.fields.credential("access_token") is None and delegation.handle:
+                return Setback("unknown", str(unfit))
+            return unfit
+        if need <= intent.scope and not need <= token.scope:
+            return Stop(cause=StopCause.SCOPE_WITHDRAWN, resource=delegation.resource)
+        return self._unless_stale(token)
+
+    async def _narrowing_refused(self, parent: Token, refusal: Refused) -> None:
+        """Only a refresh tells whether the delegation has ended, so this leads to one."""
+        if refusal.error in _PARENT_DOUBTED and not usable(parent, self._clock()):
+            return  # it expired on the way
+        if refusal.error in _PARENT_DOUBTED and not self._doubted_parent:
+            self._doubted_parent = True
+            self.holding = self.holding.without(parent)
+            return
+        log.warning(
+            "token.narrowing_refused",
+            job_id=self._job_id,
+            resource=self.holding.delegation.resource,
+            reason=refusal.reason,
+            advice="Narrowing by refresh instead, which costs a refresh for each scope set.",
+        )
+        await self._write(downscoping="refused")
+
+    def _unless_stale(self, token: Token) -> Setback | None:
+        """A pause after a token that is due on arrival, or the manager would loop."""
+        if self._clock() < (token.refresh_at or token.usable_until):
+            return None
+        return Setback("unavailable", "the new token had all but expired when it arrived")
+
+    async def _write(self, note: TokenNote | None = None, /, **changes: object) -> bool:
+        self.holding = self.holding.changed(**changes)
+        if await self._ledger.write(self.holding, note):
+            return True
+        self.holding = await self._ledger.load()
+        return False
+
+    def _log(self, event: str, token: Token | None, **fields: object) -> None:
+        log.info(
+            event,
+            job_id=self._job_id,
+            resource=self.holding.delegation.resource,
+            scope=token and format_scope(token.scope),
+            expires_in=token and max(round(token.expires_at - self._clock()), 0),
+            **fields,
+        )
+
+
+def _setback(reply: Refused | Unreached | Unknown) -> Setback:
+    if isinstance(reply, Refused):
+        return Setback("our_fault", reply.reason)
+    outcome: Literal["unavailable", "unknown"]
+    outcome = "unavailable" if isinstance(reply, Unreached) else "unknown"
+    return Setback(outcome, reply.reason, reply.retry_after)

@@ -1,0 +1,140 @@
+"""The transport under `step.http`.
+
+Signing happens here and not in `httpx.Auth`, because every hop of a redirect passes through a
+transport, and the request that job code can see is never the one that holds the token.
+"""
+
+import time
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+
+import httpx
+
+from walkaway._oauth.dpop import Peer, Peers, Prover
+from walkaway._oauth.headers import parse_challenges
+from walkaway._oauth.jose import sha256_b64url
+from walkaway._oauth.pool import Pool, read_at_most
+from walkaway._oauth.scopes import Scope
+from walkaway._oauth.urls import Origin, origin
+
+from .endings import needs_user
+from .manager import Closed, TokenManager
+from .records import Token
+
+_NEW_PROOFS = 4
+_BUFFERED_BODY = 1024 * 1024
+_LEFT_THE_RESOURCE = "walkaway.left_the_resource"  # httpx hands extensions on to redirects
+
+
+@dataclass(frozen=True, slots=True)
+class Authority:
+    """What one step may do: this scope, at this origin."""
+
+    manager: TokenManager
+    prover: Prover
+    scope: Scope
+    origin: Origin
+
+
+class StepTransport(httpx.AsyncBaseTransport):
+    """`guard` runs before every request, and raises if the step may send no more."""
+
+    def __init__(
+        self,
+        pool: Pool,
+        peers: Peers,
+        guard: Callable[[], Awaitable[None]],
+        authority: Authority | None,
+    ) -> None:
+        self._pool = pool
+        self._peers = peers
+        self._guard = guard
+        self._authority = authority
+        self._signed_with: Token | None = None
+        self._authorization = self._ath = ""
+
+    async def handle_async_request(self, request: httpx.Request) -> httpx.Response:
+        await self._guard()
+        authority = self._authority
+        if authority is None or origin(request.url) != authority.origin:
+            # Nor may a stranger's redirect aim a signed request back at the resource.
+            request.extensions = {**request.extensions, _LEFT_THE_RESOURCE: True}
+        if authority is None or _LEFT_THE_RESOURCE in request.extensions:
+            return await self._pool.handle_async_request(request)
+        return await self._as_the_user(request, authority)
+
+    async def _as_the_user(self, request: httpx.Request, authority: Authority) -> httpx.Response:
+        manager, peer = authority.manager, self._peers.at(request.url)
+        repeatable = await _make_repeatable(request)
+        new_proofs, replaced = 0, False
+        while True:
+            token = await self._token(authority)
+            offset, sent_at = peer.offset, time.time()
+            signed = self._sign(request, token, authority.prover, peer)
+            response = await self._pool.handle_async_request(signed)
+            peer.learn(response.headers, sent_at)
+            if response.status_code != 401:
+                if replaced:
+                    manager.accepted()
+                return response
+            challenge = _challenge(response)
+            error = challenge.get("error", "invalid_token").lower()
+            if error == "insufficient_user_authentication":
+                await response.aclose()
+                manager.end(needs_user(manager.delegation.resource, challenge, authority.scope))
+                raise Closed
+            if (error == "use_dpop_nonce" or peer.offset != offset) and new_proofs < _NEW_PROOFS:
+                new_proofs += 1
+            elif error == "invalid_token" and not replaced and manager.rejected(token):
+                replaced = True
+            else:
+                return response
+            await read_at_most(response, 4096)  # so that the connection can be used again
+            if not repeatable:
+                raise httpx.WriteError(
+                    f"The API answered {error}, and a streamed body cannot be sent twice. "
+                    "The step's next attempt will have what the API asked for.",
+                    request=request,
+                )
+
+    async def _token(self, authority: Authority) -> Token:
+        """Either wait may be long, so both must hold with no wait after them."""
+        while True:
+            await self._guard()
+            if token := authority.manager.current(authority.scope):
+                return token
+            await authority.manager.token(authority.scope)
+
+    def _sign(
+        self, request: httpx.Request, token: Token, prover: Prover, peer: Peer
+    ) -> httpx.Request:
+        if token is not self._signed_with:
+            value = token.value.get_secret_value()
+            self._signed_with = token
+            self._authorization, self._ath = f"DPoP {value}", sha256_b64url(value)
+        signed = object.__new__(httpx.Request)  # copy.copy would drop the body
+        signed.__dict__.update(request.__dict__)
+        signed.headers = request.headers.copy()
+        signed.headers["Authorization"] = self._authorization
+        signed.headers["DPoP"] = prover.proof(request.method, request.url, peer, self._ath)
+        return signed
+
+
+async def _make_repeatable(request: httpx.Request) -> bool:
+    """Whether the body can be sent again. A small one of known length is read for that."""
+    if not isinstance(request.stream, httpx.ByteStream):
+        length = request.headers.get("content-length", "")
+        if not length.isdecimal() or int(length) > _BUFFERED_BODY:
+            return False
+    await request.aread()
+    return True
+
+
+def _challenge(response: httpx.Response) -> dict[str, str]:
+    """The parameters of the challenge that names an error (RFC 9449, 7.2)."""
+    challenges = parse_challenges(response.headers.get("www-authenticate", ""))
+    for scheme in ("dpop", "bearer"):
+        for challenge in challenges:
+            if challenge.scheme == scheme and "error" in challenge.parameters:
+                return challenge.parameters
+    return {}

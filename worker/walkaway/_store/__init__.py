@@ -1,0 +1,1 @@
+"""Sealed records, leases and Lua: the only place that knows the worker's Redis keys."""

@@ -1,0 +1,50 @@
+"""arq's own entries, as JSON and never as pickle."""
+
+import asyncio
+import json
+import time
+from typing import Any
+
+from arq.jobs import serialize_job, serialize_result
+from arq.worker import JobExecutionFailed
+
+from walkaway._base.secret import redact
+
+from .records import JobState
+
+FUNCTION = "walkaway"
+"""The function that arq sees for every job of ours. It gets no arguments."""
+
+
+def serialize(entry: dict[str, Any]) -> bytes:
+    outcome = entry.get("r")
+    if isinstance(outcome, BaseException):
+        error = {"type": type(outcome).__name__, "message": redact(str(outcome))}
+        entry = {**entry, "r": None, "error": error}
+    return json.dumps(entry, separators=(",", ":")).encode()
+
+
+def deserialize(data: bytes) -> dict[str, Any]:
+    """An error comes back as arq's own exception: no class is ever loaded by a stored name."""
+    entry: dict[str, Any] = json.loads(data)
+    if error := entry.pop("error", None):
+        aborted = error["type"] == "CancelledError"  # arq's Job.abort() looks for this one
+        failure = JobExecutionFailed(f"{error['type']}: {error['message']}")
+        entry["r"] = asyncio.CancelledError() if aborted else failure
+    return entry
+
+
+def job_entry() -> bytes:
+    return serialize_job(FUNCTION, (), {}, None, int(time.time() * 1000), serializer=serialize)
+
+
+def result_entry(job_id: str, queue: str, state: JobState, started_at: float) -> bytes:
+    """It tells only how the job ended. The result itself is sealed."""
+    succeeded, started = state is JobState.SUCCEEDED, int(started_at * 1000)
+    outcome = None if succeeded else JobExecutionFailed(f"the job has {state}")
+    times = (started, int(time.time() * 1000))
+    entry = serialize_result(
+        FUNCTION, (), {}, 1, started, succeeded, outcome, *times, job_id, queue, job_id,
+        serializer=serialize,
+    )  # fmt: skip
+    return entry or b""

@@ -1,0 +1,154 @@
+"""Commands to Redis, sent in batches by one task.
+
+Callers only wait for a future, so cancelling one never leaves a connection half read, and
+everything that is asked for while a batch is in flight shares the next round trip.
+"""
+
+import asyncio
+import functools
+import hashlib
+from dataclasses import dataclass
+from importlib.resources import files
+from typing import Any
+
+from redis.asyncio.connection import AbstractConnection
+from redis.exceptions import NoScriptError, ReadOnlyError, RedisError, ResponseError
+
+from walkaway._base.errors import Unavailable
+from walkaway._base.log import log
+from walkaway._base.redis_url import close_pool, connection_pool, describe
+
+Argument = str | bytes | int | float
+
+_LARGEST_BATCH = 500
+_REPLICATION_MS = 1000
+
+
+@functools.cache
+def _script(name: str) -> tuple[str, str]:
+    folder = files(__package__) / "lua"
+    source = (folder / "_shared.lua").read_text() + (folder / f"{name}.lua").read_text()
+    return hashlib.sha1(source.encode(), usedforsecurity=False).hexdigest(), source
+
+
+@dataclass(slots=True)
+class _Call:
+    command: tuple[Argument, ...]
+    reply: asyncio.Future[Any]
+    source: str = ""
+    durable: bool = False
+
+
+class Connection:
+    """Every method raises Unavailable when Redis cannot be reached or refuses the command."""
+
+    def __init__(self, url: str, *, wait_replicas: int = 0) -> None:
+        self._pool = connection_pool(url)
+        self._where = describe(url)
+        self._wait_replicas = wait_replicas
+        self._link: AbstractConnection | None = None
+        self._waiting: list[_Call] = []
+        self._sender: asyncio.Task[None] | None = None
+
+    def command(self, *command: Argument) -> asyncio.Future[Any]:
+        return self._submit(command, "", False)
+
+    def script(self, name: str, *args: Argument, durable: bool = False) -> asyncio.Future[Any]:
+        """Run `lua/NAME.lua`. With `durable`, also wait for the replicas that the settings ask."""
+        digest, source = _script(name)
+        return self._submit(("EVALSHA", digest, 0, *args), source, durable)
+
+    async def close(self) -> None:
+        if self._sender is not None:
+            await asyncio.wait([self._sender])
+        await close_pool(self._pool)
+
+    def _submit(
+        self, command: tuple[Argument, ...], source: str, durable: bool
+    ) -> asyncio.Future[Any]:
+        call = _Call(command, asyncio.get_running_loop().create_future(), source, durable)
+        self._waiting.append(call)
+        if self._sender is None:
+            self._sender = asyncio.create_task(self._send_all())
+        return call.reply
+
+    async def _send_all(self) -> None:
+        try:
+            while self._waiting:
+                batch = self._waiting[:_LARGEST_BATCH]
+                del self._waiting[:_LARGEST_BATCH]
+                try:
+                    replies = await self._send(batch)
+                except Exception as error:
+                    await self._disconnect()
+                    # The rest would each wait out the same timeout.
+                    batch, self._waiting = batch + self._waiting, []
+                    replies = [error] * len(batch)
+                for call, reply in zip(batch, replies, strict=True):
+                    if call.reply.done():
+                        continue
+                    if isinstance(reply, Exception):
+                        call.reply.set_exception(self._explain(reply))
+                    else:
+                        call.reply.set_result(reply)
+        finally:
+            self._sender = None
+
+    async def _send(self, batch: list[_Call]) -> list[Any]:
+        link = await self._connect()
+        replies = await _exchange(link, [call.command for call in batch])
+        unknown = [i for i, reply in enumerate(replies) if isinstance(reply, NoScriptError)]
+        if unknown:  # Redis forgets its scripts when it restarts
+            loads = [("SCRIPT", "LOAD", source) for source in {batch[i].source for i in unknown}]
+            again = await _exchange(link, [*loads, *(batch[i].command for i in unknown)])
+            for i, reply in zip(unknown, again[len(loads) :], strict=True):
+                replies[i] = reply
+        if any(isinstance(reply, ReadOnlyError) for reply in replies):
+            await self._disconnect()  # the name may point at the new primary by now
+        elif self._wait_replicas and any(call.durable for call in batch):
+            [copies] = await _exchange(link, [("WAIT", self._wait_replicas, _REPLICATION_MS)])
+            if not isinstance(copies, int) or copies < self._wait_replicas:
+                log.warning("redis.not_replicated", wanted=self._wait_replicas, got=str(copies))
+        return replies
+
+    async def _connect(self) -> AbstractConnection:
+        """Keep one connection. Redis may have closed it while it was idle: then take a new one."""
+        if self._link is not None:
+            try:
+                stale = await self._link.can_read_destructive()
+            except (RedisError, OSError):
+                stale = True
+            if stale:
+                await self._disconnect()
+        if self._link is None:
+            self._link = await self._pool.get_connection()
+        return self._link
+
+    async def _disconnect(self) -> None:
+        link, self._link = self._link, None
+        if link is not None:
+            await link.disconnect(nowait=True)
+            await self._pool.release(link)
+
+    def _explain(self, error: Exception) -> Unavailable:
+        reason = (str(error) or type(error).__name__)[:200].rstrip(".")
+        if isinstance(error, ResponseError):
+            return Unavailable(
+                f"Redis at {self._where} refused the command ({reason}). Check that it is the "
+                "primary and has memory free, then try again."
+            )
+        return Unavailable(
+            f"Cannot reach Redis at {self._where} ({reason}). Check WALKAWAY_REDIS_URL and that "
+            "the server is running, then try again."
+        )
+
+
+async def _exchange(link: AbstractConnection, commands: list[tuple[Argument, ...]]) -> list[Any]:
+    await link.send_packed_command(link.pack_commands(commands), check_health=False)
+    replies: list[Any] = []
+    for _ in commands:
+        try:
+            replies.append(await link.read_response())
+        except ResponseError as error:
+            replies.append(error)
+    return replies

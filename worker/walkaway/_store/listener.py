@@ -1,0 +1,94 @@
+"""Redis's published messages, on one connection. They only save waiting: readers also poll."""
+
+import asyncio
+import contextlib
+from collections.abc import Callable, Iterator
+
+from redis.asyncio.connection import AbstractConnection
+from redis.exceptions import RedisError
+
+from walkaway._base.redis_url import close_pool, connection_pool
+
+Callback = Callable[[str], None]
+"""Gets each message, and the empty string when the subscription starts or starts again."""
+
+_QUIET = 5.0
+
+
+class Listener:
+    def __init__(self, url: str) -> None:
+        self._pool = connection_pool(url)
+        self._callbacks: dict[str, list[Callback]] = {}
+        self._changed: set[str] = set()
+        self._dirty = asyncio.Event()
+        self._task: asyncio.Task[None] | None = None
+
+    def to_workers(self, queue: str, callback: Callback) -> contextlib.AbstractContextManager[None]:
+        """`queue`, `outbox`, `halt LEASE ID` or `signal LEASE ID`."""
+        return self._listening(f"walkaway:workers:{queue}", callback)
+
+    def changed(self, job_id: str, callback: Callback) -> contextlib.AbstractContextManager[None]:
+        return self._listening(f"walkaway:changed:{job_id}", callback)
+
+    def ended(self, job_id: str, callback: Callback) -> contextlib.AbstractContextManager[None]:
+        return self._listening(f"walkaway:ended:{job_id}", callback)
+
+    async def close(self) -> None:
+        while self._task is not None and not self._task.done():
+            self._task.cancel()  # redis-py can swallow one, so again until it is done
+            await asyncio.wait([self._task], timeout=0.1)
+        await close_pool(self._pool)
+
+    @contextlib.contextmanager
+    def _listening(self, channel: str, callback: Callback) -> Iterator[None]:
+        self._callbacks.setdefault(channel, []).append(callback)
+        self._mark(channel)
+        if self._task is None:
+            self._task = asyncio.create_task(self._listen())
+        try:
+            yield
+        finally:
+            self._callbacks[channel].remove(callback)
+            if not self._callbacks[channel]:
+                del self._callbacks[channel]
+                self._mark(channel)
+
+    def _mark(self, channel: str) -> None:
+        self._changed.add(channel)
+        self._dirty.set()
+
+    async def _listen(self) -> None:
+        while True:
+            try:
+                link = await self._pool.get_connection()
+                try:
+                    async with asyncio.TaskGroup() as tasks:
+                        tasks.create_task(self._subscribe(link))
+                        tasks.create_task(self._read(link))
+                finally:
+                    await link.disconnect(nowait=True)
+                    await self._pool.release(link)
+            except* (RedisError, OSError):
+                await asyncio.sleep(0.5)
+
+    async def _subscribe(self, link: AbstractConnection) -> None:
+        self._changed = set(self._callbacks)
+        while True:
+            self._dirty.clear()
+            changed, self._changed = self._changed, set()
+            if wanted := changed & self._callbacks.keys():
+                await link.send_command("SUBSCRIBE", *wanted)
+            if unwanted := changed - wanted:
+                await link.send_command("UNSUBSCRIBE", *unwanted)
+            await self._dirty.wait()
+
+    async def _read(self, link: AbstractConnection) -> None:
+        while True:
+            message = await link.read_response(timeout=_QUIET, push_request=True)
+            if message is None:
+                await link.send_command("PING")  # a dead connection times out on the reply
+                message = await link.read_response(push_request=True)
+            if isinstance(message, list) and message[0] in (b"message", b"subscribe"):
+                text = message[2].decode(errors="replace") if message[0] == b"message" else ""
+                for callback in tuple(self._callbacks.get(message[1].decode(), ())):
+                    callback(text)

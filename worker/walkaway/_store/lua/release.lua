@@ -1,0 +1,19 @@
+-- Give up the lease of a job that has not ended: it waits, or goes back to the queue.
+local id, lease, state, status, delay, deadline, signals_seen = unpack(ARGV)
+
+local job = held(id, lease)
+if not job then return 'lost' end
+
+local at = after(delay)
+if signals_seen ~= '' and redis.call('LLEN', signals_key(id)) > tonumber(signals_seen) then
+  at = now
+end
+redis.call('HSET', job.key, 'status', status)
+if deadline ~= '' then
+  redis.call('HSET', job.key, 'deadline', after(deadline))
+  at = math.min(at, after(deadline))
+end
+let_go(job)
+set_state(job, state)
+schedule(job.queue, id, at)
+return 'ok'

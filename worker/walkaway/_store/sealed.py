@@ -1,0 +1,147 @@
+"""A job's record as Redis holds it, and the sealing of each of its fields."""
+
+import hashlib
+import json
+import time
+from typing import TypeVar
+
+from pydantic import BaseModel, TypeAdapter, ValidationError
+
+from walkaway._base.sealing import CannotOpen, Damaged, Vault
+from walkaway._delegation.ledger import TokenNote
+from walkaway._delegation.records import Delegation, Holding, Token
+
+from .records import FORMAT, JobState, Progress, Spec, Status, StoredEvent
+
+Model = TypeVar("Model", bound=BaseModel)
+
+_TOKENS = TypeAdapter(tuple[Token, ...])
+_ARGUMENTS = TypeAdapter(dict[str, str])
+
+
+def digest(*parts: str | None) -> str:
+    """A name for an index or a field that does not show what it stands for."""
+    return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:32]
+
+
+class JobBox:
+    """Seals values for one job. The nonce sets it apart from an earlier job with the same id."""
+
+    __slots__ = ("_box", "id", "nonce")
+
+    def __init__(self, vault: Vault, job_id: str, nonce: str) -> None:
+        self.id = job_id
+        self.nonce = nonce
+        self._box = vault.box(f"job {nonce} {job_id}")
+
+    def seal(self, field: str, value: BaseModel | str | None) -> bytes:
+        """None is sealed as nothing, which the scripts skip."""
+        if value is None:
+            return b""
+        text = value if isinstance(value, str) else value.model_dump_json()
+        return self._box.seal(field, text.encode())
+
+    def open(self, field: str, sealed: bytes, model: type[Model]) -> Model:
+        try:
+            return model.model_validate_json(self._box.open(field, sealed))
+        except ValidationError:
+            raise _later_release(self.id) from None
+
+    def open_text(self, field: str, sealed: bytes) -> str:
+        return self._box.open(field, sealed).decode()
+
+    def seal_arguments(self, arguments: dict[str, str]) -> bytes:
+        return self._box.seal("args", _ARGUMENTS.dump_json(arguments))
+
+    def seal_holding(self, index: int, holding: Holding) -> tuple[bytes, bytes]:
+        """In two parts, so that an ending can keep the handle to revoke and wipe the tokens."""
+        tokens = self._box.seal(f"t{index}", _TOKENS.dump_json(holding.tokens))
+        return self.seal(f"d{index}", holding.delegation), tokens
+
+    def seal_note(self, note: TokenNote | None) -> bytes:
+        event = note and StoredEvent(kind="token", at=time.time(), data=note.model_dump_json())
+        return self.seal("event", event)
+
+    def step_key(self, name: str) -> str:
+        return digest(self.nonce, self.id, name)
+
+
+class StoredJob:
+    """A snapshot of a job's hash. Sealed fields raise CannotOpen or Damaged when they are read."""
+
+    __slots__ = ("_fields", "_spec", "box")
+
+    def __init__(self, vault: Vault, job_id: str, pairs: list[bytes]) -> None:
+        self._fields = dict(zip(pairs[::2], pairs[1::2], strict=True))
+        self._spec: Spec | None = None
+        self.box = JobBox(vault, job_id, self._fields.get(b"nonce", b"").decode())
+
+    @property
+    def id(self) -> str:
+        return self.box.id
+
+    @property
+    def state(self) -> JobState:
+        return JobState(self._fields[b"state"].decode())
+
+    @property
+    def queue(self) -> str:
+        return self._fields[b"queue"].decode()
+
+    def is_leased_by(self, lease: str) -> bool:
+        return self._fields.get(b"lease") == lease.encode()
+
+    def count(self, field: str) -> int:
+        """One of the plain numbers: `refreshes`, `steps`, `crashes`, `bytes`, `updated`, ..."""
+        return int(self._fields.get(field.encode(), 0))
+
+    @property
+    def spec(self) -> Spec:
+        if self._spec is None:
+            if self._fields.get(b"v") != FORMAT:
+                raise _later_release(self.id)
+            self._spec = self.box.open("spec", self._required("spec"), Spec)
+        return self._spec
+
+    @property
+    def status(self) -> Status:
+        sealed = self._fields.get(b"status")
+        return self.box.open("status", sealed, Status) if sealed else Status()
+
+    @property
+    def progress(self) -> Progress | None:
+        sealed = self._fields.get(b"progress")
+        return self.box.open("progress", sealed, Progress) if sealed else None
+
+    def take_arguments(self) -> dict[str, str]:
+        """Each argument's JSON text. They can be large, so the snapshot lets go of them."""
+        arguments = _ARGUMENTS.validate_json(self.box.open_text("args", self._required("args")))
+        del self._fields[b"args"]
+        return arguments
+
+    @property
+    def result(self) -> str:
+        return self.box.open_text("result", self._required("result"))
+
+    @property
+    def delegations(self) -> list[Delegation]:
+        """An ended job has none."""
+        count = 0 if self.state.ended else len(self.spec.scopes)
+        return [self._delegation(index) for index in range(count)]
+
+    def holding(self, index: int) -> Holding:
+        tokens = self.box.open_text(f"t{index}", self._required(f"t{index}"))
+        return Holding(delegation=self._delegation(index), tokens=_TOKENS.validate_json(tokens))
+
+    def _delegation(self, index: int) -> Delegation:
+        return self.box.open(f"d{index}", self._required(f"d{index}"), Delegation)
+
+    def _required(self, field: str) -> bytes:
+        try:
+            return self._fields[field.encode()]
+        except KeyError:
+            raise Damaged(f"The stored value {field!r} is missing.") from None
+
+
+def _later_release(job_id: str) -> CannotOpen:
+    return CannotOpen(f"Job {job_id!r} was stored by a later release of Walkaway. Upgrade.")

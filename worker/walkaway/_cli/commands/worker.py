@@ -1,0 +1,19 @@
+"""`walkaway worker`."""
+
+from typing import Annotated
+
+import typer
+
+cli = typer.Typer()
+
+
+@cli.command()
+def worker(
+    app: Annotated[str, typer.Argument(metavar="MODULE:APP", help="For example, jobs:app.")],
+    concurrency: Annotated[int, typer.Option(min=1, help="How many jobs run at once.")] = 100,
+) -> None:
+    """Run an app's jobs. SIGTERM or Ctrl-C hands them back; a second one exits at once."""
+    from walkaway._cli.serve import serve
+    from walkaway._cli.target import load_app
+
+    serve(load_app(app), concurrency)

@@ -1,0 +1,35 @@
+"""A worker as a process: its logs, signals and event loop."""
+
+import asyncio
+import contextlib
+import resource
+import signal
+
+import uvloop
+
+from walkaway._runtime.app import App
+from walkaway._runtime.settings import Settings
+
+from .logs import configure_logging
+
+_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
+
+def serve(app: App, concurrency: int) -> None:
+    configure_logging((app._settings or Settings()).log_format)
+    # Each running job may hold a connection, and the usual soft limit is 1,024 files.
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with contextlib.suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 65536)), hard))
+    uvloop.run(_until_told(app, concurrency))
+
+
+async def _until_told(app: App, concurrency: int) -> None:
+    loop, told = asyncio.get_running_loop(), asyncio.Event()
+    for number in _SIGNALS:
+        loop.add_signal_handler(number, told.set)
+    async with app.worker(concurrency=concurrency):
+        await told.wait()
+        for number in _SIGNALS:
+            loop.remove_signal_handler(number)
+            signal.signal(number, signal.SIG_DFL)

@@ -1,0 +1,1 @@
+"""App, Context, Step and Job, and the worker that runs them."""

@@ -1,0 +1,128 @@
+"""What `@app.job` makes."""
+
+import time
+import uuid
+from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+from typing import TYPE_CHECKING, Any, Generic, ParamSpec, TypeVar
+
+from walkaway._base.errors import InvalidInput
+from walkaway._oauth.scopes import format_scope
+
+from . import inputs
+from .enqueue import Order, enqueue
+from .job import Job
+from .signature import Signature
+
+if TYPE_CHECKING:
+    from .app import App
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+@dataclass(frozen=True, slots=True)
+class Definition:
+    name: str
+    function: Callable[..., Awaitable[Any]]
+    signature: Signature
+    scopes: dict[str, str]
+    per_user: int | None
+
+    @classmethod
+    def of(
+        cls,
+        function: Callable[..., Awaitable[Any]],
+        name: str | None,
+        scopes: Mapping[str, str] | None,
+        per_user: int | None,
+    ) -> "Definition":
+        name = inputs.name(function.__name__ if name is None else name, "A job's name")
+        if not isinstance(scopes, Mapping | None):
+            raise InvalidInput(f'Write the scopes of {name!r} as {{"RESOURCE": "SCOPE SCOPE"}}.')
+        ceilings = {
+            inputs.name(resource, "A resource's name"): format_scope(
+                inputs.scope(scope, f"The scope of {name!r} at {resource!r}")
+            )
+            for resource, scope in (scopes or {}).items()
+        }
+        limit = None if per_user is None else inputs.count(per_user, "per_user")
+        return cls(name, function, Signature(function, name), ceilings, limit)
+
+
+@dataclass(frozen=True, slots=True)
+class _Options:
+    job_id: str | None = None
+    run_at: datetime | float | None = None  # a number is a delay from the enqueue
+    queue: str | None = None
+    expected_duration: float = 0.0
+
+
+class JobFunction(Generic[P, R]):
+    """A function that workers run as a job."""
+
+    def __init__(self, app: "App", definition: Definition, options: _Options | None = None) -> None:
+        self._app = app
+        self._definition = definition
+        self._options = options or _Options()
+        self.__doc__ = definition.function.__doc__
+
+    def __repr__(self) -> str:
+        return f"<JobFunction {self.name!r}>"
+
+    @property
+    def name(self) -> str:
+        return self._definition.name
+
+    def options(
+        self,
+        *,
+        job_id: str | None = None,
+        run_at: datetime | timedelta | None = None,
+        queue: str | None = None,
+        expected_duration: inputs.Duration | None = None,
+    ) -> "JobFunction[P, R]":
+        """The same job, with options for `enqueue`.
+
+        A repeated `job_id` returns the job that has it, if user and arguments are the same.
+        `run_at` is a time with a time zone, or a delay. `enqueue` refuses a job whose delegation
+        cannot last until `run_at` and then for `expected_duration`.
+        """
+        changes: dict[str, Any] = {}
+        if job_id is not None:
+            changes["job_id"] = inputs.name(job_id, "job_id")
+        if queue is not None:
+            changes["queue"] = inputs.name(queue, "queue")
+        if expected_duration is not None:
+            changes["expected_duration"] = inputs.seconds(expected_duration, "expected_duration")
+        if isinstance(run_at, datetime):
+            if run_at.utcoffset() is None:
+                raise InvalidInput("run_at has no time zone. Use datetime.now(UTC), for example.")
+            changes["run_at"] = run_at
+        elif run_at is not None:
+            changes["run_at"] = inputs.seconds(run_at, "run_at, unless it is a datetime,")
+        return JobFunction(self._app, self._definition, replace(self._options, **changes))
+
+    async def enqueue(self, user_token: str | None, /, *args: P.args, **kwargs: P.kwargs) -> Job[R]:
+        """Take a delegation with the user's access token, which is not stored, and queue the job.
+
+        A job with no scopes takes None for the token. Raises InvalidInput, ConfigError,
+        DelegationRefused or Unavailable, and then there is no job.
+        """
+        options, run_at = self._options, self._options.run_at
+        arguments = self._definition.signature.encode(args, kwargs)
+        services = self._app._services()
+        if isinstance(run_at, datetime):
+            run_at = run_at.timestamp()
+        elif run_at is not None:
+            run_at += time.time()
+        order = Order(
+            job_id=options.job_id or uuid.uuid4().hex,
+            queue=options.queue or services.settings.queue,
+            arguments=arguments,
+            run_at=run_at,
+            expected_duration=options.expected_duration,
+        )
+        box = await enqueue(services, self._definition, order, user_token)
+        return Job(self._app, box.id, box.nonce)

@@ -1,0 +1,92 @@
+"""The errors of jobs and steps."""
+
+import traceback
+from collections.abc import Iterable
+
+from walkaway._base.errors import WalkawayError
+from walkaway._base.secret import redact
+from walkaway._delegation.endings import EXPLANATIONS, Stop
+
+_LONGEST_MESSAGE = 2000
+
+
+class JobNotFound(WalkawayError):
+    """There is no such job: it never existed, has expired, or belongs to another user."""
+
+    def __init__(self, job_id: str) -> None:
+        super().__init__(job_id)
+        self.job_id = job_id
+
+    def __str__(self) -> str:
+        return f"There is no job {self.job_id!r}. Check the id: ended jobs expire."
+
+
+class JobStopped(WalkawayError):
+    """The job's delegation ended. `job.resume(user_token)` goes on from its checkpoints."""
+
+    def __init__(self, job_id: str, stop: Stop) -> None:
+        super().__init__(job_id, stop)
+        self.job_id = job_id
+        self.stop = stop
+
+    def __str__(self) -> str:
+        return (
+            f"Job {self.job_id!r} stopped ({self.stop.cause}): {EXPLANATIONS[self.stop.cause]}. "
+            "Resume it with a new token from the user."
+        )
+
+
+class JobFailed(WalkawayError):
+    """The job raised an error. `job.resume(user_token)` gives the failed step new attempts."""
+
+    def __init__(self, job_id: str, error: str) -> None:
+        super().__init__(job_id, error)
+        self.job_id = job_id
+        self.error = error
+
+    def __str__(self) -> str:
+        return f"Job {self.job_id!r} failed: {self.error}"
+
+
+class JobCancelled(WalkawayError):
+    """The job was cancelled."""
+
+    def __init__(self, job_id: str) -> None:
+        super().__init__(job_id)
+        self.job_id = job_id
+
+    def __str__(self) -> str:
+        return f"Job {self.job_id!r} was cancelled."
+
+
+class StepFailed(WalkawayError):
+    """A step has failed for good. `step` and `error` are the same on a replay; its cause is not."""
+
+    def __init__(self, step: str, error: str) -> None:
+        super().__init__(step, error)
+        self.step = step
+        self.error = error
+
+    def __str__(self) -> str:
+        return f"Step {self.step!r} failed: {self.error}"
+
+
+class Permanent(WalkawayError):
+    """Raise this in a step to forbid another attempt."""
+
+
+def describe(error: BaseException, secrets: Iterable[str]) -> str:
+    """One error as a short text that is safe to store and to log."""
+    while isinstance(error, BaseExceptionGroup):
+        error = error.exceptions[0]
+    try:
+        message = str(error)
+    except Exception:
+        message = ""
+    if not (isinstance(error, WalkawayError) and message):
+        message = f"{type(error).__name__}: {message}".removesuffix(": ")
+    return redact(message, secrets)[:_LONGEST_MESSAGE]
+
+
+def describe_fully(error: BaseException, secrets: Iterable[str]) -> str:
+    return redact("".join(traceback.format_exception(error)), secrets)[-10 * _LONGEST_MESSAGE :]

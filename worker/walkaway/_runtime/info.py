@@ -1,0 +1,95 @@
+"""What callers learn about a job. None of it is secret."""
+
+import json
+from datetime import UTC, datetime
+from typing import Any
+
+from walkaway._base.secret import Record
+from walkaway._delegation.endings import Stop
+from walkaway._oauth.scopes import format_scope
+from walkaway._store.records import JobState, Progress, StoredEvent
+from walkaway._store.sealed import StoredJob
+
+
+class Waiting(Record):
+    """A sleep, a back-off or, if `signal` is true, a `wait_for`."""
+
+    name: str
+    signal: bool
+    until: datetime | None
+
+
+class DelegationInfo(Record):
+    """How much is left of one delegation, as far as its handle says."""
+
+    resource: str
+    scope: str
+    refreshes_remaining: int | None
+    expires_at: datetime | None
+
+
+class JobInfo(Record):
+    """A job at one moment."""
+
+    id: str
+    name: str
+    state: JobState
+    subject: str | None
+    queue: str
+    created_at: datetime
+    updated_at: datetime  # when the state last changed
+    refreshes: int  # over all resources and resumes
+    steps: int  # how many have succeeded
+    progress: Progress | None
+    waiting: tuple[Waiting, ...]
+    delegations: tuple[DelegationInfo, ...]
+    stop: Stop | None
+    error: str | None
+
+
+class Event(Record):
+    """Something that happened to a job. docs/jobs.md lists each kind's `data`."""
+
+    id: int
+    kind: str  # state, step, progress, output or token; later releases may add kinds
+    at: datetime
+    step: str | None
+    data: Any
+
+
+def job_info(job: StoredJob) -> JobInfo:
+    spec, status, state = job.spec, job.status, job.state
+    waits = status.waits if state is JobState.WAITING else ()
+    return JobInfo(
+        id=job.id,
+        name=spec.function,
+        state=state,
+        subject=spec.subject,
+        queue=job.queue,
+        created_at=datetime.fromtimestamp(spec.created_at, UTC),
+        updated_at=datetime.fromtimestamp(job.count("updated") / 1000, UTC),
+        refreshes=job.count("refreshes"),
+        steps=job.count("steps"),
+        progress=job.progress,
+        waiting=tuple(Waiting(name=w.name, signal=w.signal, until=_time(w.until)) for w in waits),
+        delegations=tuple(
+            DelegationInfo(
+                resource=delegation.resource,
+                scope=format_scope(delegation.scope),
+                refreshes_remaining=delegation.refreshes_remaining,
+                expires_at=_time(delegation.expires_at),
+            )
+            for delegation in job.delegations
+        ),
+        stop=status.stop,
+        error=None if state is JobState.RUNNING else status.error,
+    )
+
+
+def event(number: int, stored: StoredEvent) -> Event:
+    at = datetime.fromtimestamp(stored.at, UTC)
+    return Event(id=number, kind=stored.kind, at=at, step=stored.step, data=json.loads(stored.data))
+
+
+def _time(moment: float | None) -> datetime | None:
+    return None if moment is None else datetime.fromtimestamp(moment, UTC)

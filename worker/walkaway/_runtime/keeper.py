@@ -1,0 +1,107 @@
+"""Renews leases from a thread, so that a step that blocks the event loop is not run twice."""
+
+import asyncio
+import contextlib
+import sys
+import threading
+import time
+from collections.abc import AsyncIterator, Callable
+from dataclasses import dataclass
+
+from walkaway._base.errors import Unavailable
+from walkaway._base.log import log
+from walkaway._store import leases
+from walkaway._store.connection import Connection
+
+_RENEWALS_A_LEASE = 5
+_LONGEST_STALL = 20  # in leases; after that, a hung worker's jobs go to others
+_BATCH = 500
+
+
+@dataclass(eq=False, slots=True)
+class Lease:
+    job_id: str
+    token: str
+    sure_until: float  # by the monotonic clock: no other worker can have the job before this
+    on_lost: Callable[[], object] | None = None
+
+
+class Keeper:
+    def __init__(self, redis_url: str, queue: str, seconds: float) -> None:
+        self._redis_url = redis_url
+        self._queue = queue
+        self._seconds = seconds
+        self._loop = asyncio.get_running_loop()
+        self._loop_thread = threading.get_ident()
+        self._leases: set[Lease] = set()
+        self._stopping = threading.Event()
+        self._beat = time.monotonic()
+        self._reported_beat = 0.0
+
+    def hold(self, job_id: str, token: str, asked_at: float) -> Lease:
+        lease = Lease(job_id, token, self._sure_until(asked_at))
+        self._leases.add(lease)
+        return lease
+
+    def drop(self, lease: Lease) -> None:
+        self._leases.discard(lease)
+
+    @contextlib.asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        thread = threading.Thread(target=self._keep, name="walkaway-leases", daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            self._stopping.set()
+            await asyncio.to_thread(thread.join)
+
+    def _sure_until(self, asked_at: float) -> float:
+        return asked_at + self._seconds * 0.9
+
+    def _keep(self) -> None:
+        redis = Connection(self._redis_url)
+        pause = interval = self._seconds / _RENEWALS_A_LEASE
+        with asyncio.Runner() as runner:
+            while not self._stopping.wait(pause) and not self._loop.is_closed():
+                if self._stall(interval) > _LONGEST_STALL * self._seconds:
+                    continue
+                try:
+                    runner.run(self._renew(redis))
+                    pause = interval
+                except Unavailable:
+                    pause = min(interval, 0.25)
+            runner.run(redis.close())
+
+    async def _renew(self, redis: Connection) -> None:
+        held = list(self._leases.copy())
+        for start in range(0, len(held), _BATCH):
+            batch, asked_at = held[start : start + _BATCH], time.monotonic()
+            pairs = [(lease.job_id, lease.token) for lease in batch]
+            kept = await leases.renew(redis, self._queue, self._seconds, pairs)
+            for lease, still_ours in zip(batch, kept, strict=True):
+                if still_ours:
+                    lease.sure_until = self._sure_until(asked_at)
+                elif on_lost := lease.on_lost:
+                    self._loop.call_soon_threadsafe(on_lost)
+
+    def _stall(self, interval: float) -> float:
+        """For how long the event loop has not answered. The first sign of it is logged."""
+        beat = self._beat
+        silence = time.monotonic() - beat
+        self._loop.call_soon_threadsafe(self._answer)
+        if silence > max(2 * interval, 1.0) and beat != self._reported_beat:
+            self._reported_beat = beat
+            frame = sys._current_frames().get(self._loop_thread)
+            log.warning(
+                "worker.stalled",
+                seconds=round(silence, 1),
+                at=frame and f"{frame.f_code.co_filename}:{frame.f_lineno}",
+                function=frame and frame.f_code.co_qualname,
+                advice="The event loop is blocked, so no token is refreshed. "
+                "Move blocking work to asyncio.to_thread.",
+            )
+        return silence
+
+    def _answer(self) -> None:
+        self._beat = time.monotonic()

@@ -1,0 +1,202 @@
+"""The one module that extends arq's Worker.
+
+Stock arq claims a job for its whole timeout, leaves running jobs at the head of the queue, polls,
+and exits when Redis goes away. Here a claim is a short, renewed lease, taken in one script when
+an enqueue wakes the worker. Plain arq jobs and cron jobs still go through arq's own `run_job`.
+"""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import AsyncIterator, Coroutine
+from typing import TYPE_CHECKING, Any
+
+import arq.worker
+from redis.exceptions import RedisError
+
+from walkaway._base.errors import Unavailable
+from walkaway._base.log import log
+from walkaway._store import arq_format, leases
+from walkaway._store.leases import Claim
+
+from .chores import Chores
+from .errors import describe_fully
+from .keeper import Keeper, Lease
+from .latch import Halt
+from .outage import Outage
+from .run import Run
+from .runner import Runner
+from .services import Services
+
+if TYPE_CHECKING:
+    from .app import App
+
+_LARGEST_CLAIM = 200
+_POLL = 1.0  # in case a published wake-up is lost
+_HEARTBEAT = 0.5  # arq's cron looks this far ahead
+_SWEEP = 5.0
+_LAST_CHORES = 2.0
+
+
+async def _no_record(ctx: dict[Any, Any], *args: Any, **kwargs: Any) -> None:
+    raise RuntimeError("The job's sealed record is gone. Redis must not evict keys.")
+
+
+class Worker(arq.worker.Worker):
+    def __init__(self, app: "App", services: Services, concurrency: int) -> None:
+        settings = services.settings
+        super().__init__(
+            [arq.worker.func(_no_record, name=arq_format.FUNCTION), *app._functions],
+            cron_jobs=app._cron_jobs,
+            queue_name=settings.queue,
+            redis_pool=services.arq,
+            ctx={"redis": services.arq},
+            max_jobs=concurrency,
+            handle_signals=False,
+            allow_abort_jobs=bool(app._functions or app._cron_jobs),
+            health_check_interval=30,
+            job_serializer=arq_format.serialize,
+            job_deserializer=arq_format.deserialize,
+            log_results=False,
+        )
+        self._definitions = app._definitions
+        self._services = services
+        self._outage = Outage()
+        self._keeper = Keeper(services.redis_url, settings.queue, settings.lease_seconds)
+        self._chores = Chores(services, self._outage, app._stop_hooks)
+        self._slots: dict[asyncio.Task[None], Lease] = {}
+        self._runners: dict[tuple[str, str], Runner] = {}
+        self._plain: dict[str, tuple[Claim, Lease]] = {}
+        self._news = asyncio.Event()
+        self._leaving = False
+
+    @contextlib.asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        with self._services.listener.to_workers(self.queue_name, self._hear):
+            async with self._keeper.running():
+                claiming = asyncio.create_task(self.main())
+                others = [asyncio.create_task(c) for c in (self._tidy(), self._chores.keep_up())]
+                log.info(
+                    "worker.started",
+                    jobs=" ".join(self._definitions),
+                    queue=self.queue_name,
+                    concurrency=self.max_jobs,
+                )
+                try:
+                    yield
+                finally:
+                    await self._leave(claiming, others)
+
+    async def main(self) -> None:
+        """Claim when a slot is free and a job is due."""
+        while not self._leaving:
+            self._news.clear()
+            pause = _POLL
+            if room := min(self.max_jobs - len(self._slots), _LARGEST_CLAIM):
+                try:
+                    pause = min(await self._claim(room), _POLL)
+                except Unavailable as error:
+                    self._outage.report(error)
+                    await asyncio.sleep(0.25)
+                    continue
+            if pause > 0:
+                timer = self.loop.call_later(pause, self._news.set)
+                await self._news.wait()
+                timer.cancel()
+
+    async def _claim(self, room: int) -> float:
+        services, asked_at = self._services, time.monotonic()
+        seconds = services.settings.lease_seconds
+        claims, pause = await leases.claim(
+            services.redis, services.vault, self.queue_name, seconds, room
+        )
+        for claim in claims:
+            lease = self._keeper.hold(claim.job_id, claim.lease, asked_at)
+            task = self.loop.create_task(self._work_on(claim, lease))
+            self._slots[task] = lease
+            task.add_done_callback(self._vacate)
+        return pause
+
+    def _work_on(self, claim: Claim, lease: Lease) -> Coroutine[Any, Any, None]:
+        if claim.job is None:
+            self._plain[claim.job_id] = claim, lease
+            return self._run_plain(claim, lease)
+        runner = Runner(Run(self._services, self._outage, claim.job, lease), self._definitions)
+        self._runners[lease.token, lease.job_id] = runner
+        lease.on_lost = lambda: runner.run.halt(Halt.LOST)
+        return runner()
+
+    async def _run_plain(self, claim: Claim, lease: Lease) -> None:
+        try:
+            await self.run_job(claim.job_id, claim.score)
+        except (RedisError, OSError, Unavailable) as error:
+            self._outage.report(error)  # the lease runs out, and the job is due again
+        finally:
+            if self._plain.get(claim.job_id) == (claim, lease):
+                del self._plain[claim.job_id]
+
+    async def finish_job(self, job_id: str, *args: Any, **kwargs: Any) -> None:
+        await self._release_plain(job_id)
+        await super().finish_job(job_id, *args, **kwargs)
+        self._news.set()  # arq publishes nothing, and a retry may be due
+
+    async def _release_plain(self, job_id: str) -> None:
+        if job_id in self._plain:
+            await leases.release_plain(
+                self._services.redis, self.queue_name, self._plain[job_id][0]
+            )
+
+    def _vacate(self, task: asyncio.Task[None]) -> None:
+        if len(self._slots) >= self.max_jobs:
+            self._news.set()
+        lease = self._slots.pop(task)
+        self._keeper.drop(lease)
+        self._runners.pop((lease.token, lease.job_id), None)
+        lease.on_lost = None
+        if not task.cancelled() and (error := task.exception()):
+            log.error("worker.error", job_id=lease.job_id, traceback=describe_fully(error, ()))
+
+    def _hear(self, message: str) -> None:
+        kind, lease, job_id = (*message.split(" ", 2), "", "")[:3]
+        if kind in ("queue", ""):
+            self._news.set()
+        elif kind == "outbox":
+            self._chores.news.set()
+        elif runner := self._runners.get((lease, job_id)):
+            if kind == "halt":
+                runner.run.halt(Halt.LOST)
+            elif kind == "signal":
+                runner.run.waits.signalled()
+
+    async def _tidy(self) -> None:
+        """arq's cron, health key and aborts, and our own indexes."""
+        swept_at = 0.0
+        while not self._leaving:
+            try:
+                await self.heart_beat()
+                if self.allow_abort_jobs:
+                    await self._cancel_aborted_jobs()
+                    self._news.set()  # arq's enqueue wakes nobody, so poll as arq does
+                if time.monotonic() - swept_at > _SWEEP:
+                    swept_at = time.monotonic()
+                    await self._services.jobs.sweep()
+            except (RedisError, OSError, Unavailable) as error:
+                self._outage.report(error)
+            await asyncio.sleep(_HEARTBEAT)
+
+    async def _leave(self, claiming: asyncio.Task[None], others: list[asyncio.Task[None]]) -> None:
+        self._leaving = True
+        self._news.set()
+        for task in others:
+            task.cancel()
+        for _ in range(2):  # again for what a claim in flight brings
+            for runner in self._runners.values():
+                runner.hand_back()
+            await claiming
+        while self._slots:
+            for plain in self.job_tasks.values():
+                plain.cancel()  # arq queues it again
+            await asyncio.wait(self._slots, timeout=0.5)
+        await asyncio.wait(others)
+        await self._chores.finish(_LAST_CHORES)
+        log.info("worker.stopped")

@@ -81,7 +81,8 @@ async def test_a_delegation_made_in_one_run_of_dev_goes_on_in_the_next():
     [
         (b"DATABASE=mine\n", "foreign"),
         (b"", "foreign"),
-        (b"\xff\x00\xff", "foreign"),
+        (b"WALKAWAY_CLIENT_ID=worker\nWALKAWAY_CLIENT_ID=mine\n", "foreign"),
+        (b'export WALKAWAY_CLIENT_ID="worker"  # ours\n', "current"),
         (b"\xef\xbb\xbfWALKAWAY_CLIENT_ID=worker\r\nDATABASE=mine\r\n", "current"),
     ],
 )

@@ -15,6 +15,7 @@ from pydantic import Field, ValidationError
 from walkaway._base.errors import ConfigError, Unavailable
 from walkaway._base.secret import Record, Secret
 from walkaway._base.text import read_text
+from walkaway._runtime.env_file import read_env_file
 from walkaway.issuer import Issuer, add_user
 
 from ._issuers import ISSUER_KEYS, POLICY, USERS
@@ -83,7 +84,10 @@ def issuer_replica() -> Issuer:
 
 
 def offer_dotenv(env: Mapping[str, str]) -> Literal["written", "current", "foreign"]:
-    """Write `.env` unless there is one. The same settings always go to `SETTINGS`."""
+    """Write `.env` unless there is one. The same settings always go to `SETTINGS`.
+
+    Raises ConfigError if there is one that cannot be read.
+    """
     lines = [f"{name}={shlex.quote(value)}" for name, value in env.items()]
     text = "\n".join(["# For `walkaway dev`. Not for production.", *lines, ""])
     SETTINGS.unlink(missing_ok=True)
@@ -91,11 +95,7 @@ def offer_dotenv(env: Mapping[str, str]) -> Literal["written", "current", "forei
     with contextlib.suppress(FileExistsError):
         write_private(Path(".env"), text)
         return "written"
-    with contextlib.suppress(ConfigError):
-        present = {line.strip() for line in read_text(Path(".env"), ".env").splitlines()}
-        if present.issuperset(lines):
-            return "current"
-    return "foreign"
+    return "current" if read_env_file(Path(".env")).items() >= env.items() else "foreign"
 
 
 @contextlib.contextmanager

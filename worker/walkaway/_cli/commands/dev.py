@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from walkaway._base.errors import ConfigError, InvalidInput
+from walkaway._base.errors import ConfigError, InvalidInput, Unavailable
 
 if TYPE_CHECKING:
     from walkaway.testing import Sandbox
@@ -63,8 +63,11 @@ def _print_token(user: str) -> None:
 async def _log_out(user: str) -> None:
     from walkaway.testing._dev import issuer_replica
 
-    async with issuer_replica() as issuer:
-        ended = await issuer.revoke(user=user)
+    try:
+        async with issuer_replica() as issuer:
+            ended = await issuer.revoke(user=user)
+    except Unavailable:
+        raise Unavailable("The sandbox is not running. Start it with `walkaway dev`.") from None
     print(f"Logged {user} out. Delegations ended: {ended}.")
 
 
@@ -80,26 +83,35 @@ async def _run(sandbox: "Sandbox") -> None:
         await stop.wait()
 
 
-def _welcome(sandbox: "Sandbox") -> str:
-    from walkaway._base.redis_url import describe
-    from walkaway.testing._dev import SETTINGS, USER, offer_dotenv, read_state
+def _about_dotenv(sandbox: "Sandbox") -> str:
+    from walkaway.testing._dev import SETTINGS, offer_dotenv
 
-    dotenv = {
+    try:
+        verdict = offer_dotenv(sandbox.env)
+    except ConfigError as error:
+        return f"Your .env was left alone. {error}\nThe sandbox's settings are in {SETTINGS}."
+    return {
         "written": "Wrote .env. It holds a key: keep it out of version control.",
         "current": "Your .env already has these settings.",
         "foreign": (
-            "There is a .env with other settings here, and it was left alone. To use the sandbox,\n"
-            f"add the lines of {SETTINGS} to it, or run this in each terminal:\n"
+            "There is a .env with other settings here, and it was left alone.\n"
+            f"To use the sandbox, add the lines of {SETTINGS} to it, or run in each terminal:\n"
             f"  set -a; . {SETTINGS}; set +a"
         ),
-    }[offer_dotenv(sandbox.env)]
+    }[verdict]
+
+
+def _welcome(sandbox: "Sandbox") -> str:
+    from walkaway._base.redis_url import describe
+    from walkaway.testing._dev import USER, read_state
+
     password = read_state().password.get_secret_value()
     return f"""\
 Issuer      {sandbox.issuer_url}
 Sample API  {sandbox.api_url}  (the resource "docs")
 Redis       {describe(sandbox.redis_url)}
 
-{dotenv}
+{_about_dotenv(sandbox)}
 
 In another terminal, in this folder:
   walkaway worker MODULE:APP    run your jobs

@@ -1,0 +1,70 @@
+import asyncio
+import contextlib
+
+import aiohttp
+import argon2
+import pytest
+import uvicorn
+
+from tests.issuer.rig import Clock, Rig
+from tests.support.signer import Signer
+from walkaway.issuer import _accounts, _call, _http, _issuer, _revocation
+from walkaway.testing._redis import redis_server
+from walkaway.testing._serving import listen, url_of
+from walkaway.verify import _jwks
+
+
+class Host(uvicorn.Server):
+    """Serves every rig's issuer, on the tests' own event loop."""
+
+    def __init__(self, listener):
+        self.url, self.apps = url_of(listener), {}
+        options = {"lifespan": "off", "log_config": None, "access_log": False, "ws": "none"}
+        super().__init__(uvicorn.Config(self.dispatch, interface="asgi3", **options))
+
+    def capture_signals(self):
+        return contextlib.nullcontext()
+
+    async def dispatch(self, scope, receive, send):
+        name = next(part for part in scope["path"].split("/") if part in self.apps)
+        await self.apps[name](scope, receive, send)
+
+
+@pytest.fixture(scope="session")
+async def issuer_parts():
+    listener = listen()
+    host = Host(listener)
+    serving = asyncio.create_task(host.serve([listener]))
+    # Or a connection could be reused just as the server drops it.
+    connector = aiohttp.TCPConnector(keepalive_timeout=1)
+    async with redis_server() as redis_url, aiohttp.ClientSession(connector=connector) as http:
+        yield host, http, redis_url
+    host.should_exit = True
+    await serving
+
+
+@pytest.fixture
+async def rig(issuer_parts, tmp_path, monkeypatch):
+    clock = Clock()
+    for module in (_call, _http, _issuer, _revocation):
+        monkeypatch.setattr(module, "time", clock)
+    rig = Rig(*issuer_parts, tmp_path, clock)
+    await rig.start()
+    yield rig
+    await rig.close()
+    assert not [event for event in rig.events if event.get("reason") == "internal_error"]
+
+
+@pytest.fixture
+async def provider(rig, monkeypatch):
+    """An upstream identity provider that the rig's policy trusts."""
+    monkeypatch.setattr(_jwks, "_BETWEEN_FETCHES", 0.0)
+    async with Signer() as signer:
+        rig.edit(upstreams=[{"issuer": signer.url, "logout_audiences": ["webapp"]}])
+        yield signer
+
+
+@pytest.fixture
+def cheap_hashes(monkeypatch):
+    monkeypatch.setattr(_accounts, "_HASHER", argon2.PasswordHasher(1, 8, 1))
+    monkeypatch.setattr(_accounts, "_decoy_hash", lambda: _accounts._HASHER.hash("decoy"))

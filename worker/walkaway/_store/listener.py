@@ -35,7 +35,7 @@ class Listener:
 
     async def close(self) -> None:
         while self._task is not None and not self._task.done():
-            self._task.cancel()  # redis-py can swallow one, so again until it is done
+            self._task.cancel()  # again until it is done: connecting can swallow one
             await asyncio.wait([self._task], timeout=0.1)
         await close_pool(self._pool)
 
@@ -77,18 +77,25 @@ class Listener:
             self._dirty.clear()
             changed, self._changed = self._changed, set()
             if wanted := changed & self._callbacks.keys():
-                await link.send_command("SUBSCRIBE", *wanted)
+                await _send(link, "SUBSCRIBE", *wanted)
             if unwanted := changed - wanted:
-                await link.send_command("UNSUBSCRIBE", *unwanted)
+                await _send(link, "UNSUBSCRIBE", *unwanted)
             await self._dirty.wait()
 
     async def _read(self, link: AbstractConnection) -> None:
         while True:
             message = await link.read_response(timeout=_QUIET, push_request=True)
             if message is None:
-                await link.send_command("PING")  # a dead connection times out on the reply
+                await _send(link, "PING")  # a dead connection times out on the reply
                 message = await link.read_response(push_request=True)
             if isinstance(message, list) and message[0] in (b"message", b"subscribe"):
                 text = message[2].decode(errors="replace") if message[0] == b"message" else ""
                 for callback in tuple(self._callbacks.get(message[1].decode(), ())):
                     callback(text)
+
+
+async def _send(link: AbstractConnection, *command: str) -> None:
+    """redis-py sends under `wait_for`, which on Python 3.11 can swallow a cancellation."""
+    await link.send_command(*command)
+    if (task := asyncio.current_task()) and task.cancelling():
+        raise asyncio.CancelledError

@@ -32,6 +32,7 @@ def test_a_policy_loads_as_people_save_it(tmp_path, encoding, newline):
     ("right", "wrong", "message"),
     [
         ("handles = true", "handles = yes", "line 34"),
+        ("handles = true", "handles =\u00a0true", "line 34.* no-break space"),
         (
             "max_refreshes_per_handle",
             "max_refresh_per_handle",

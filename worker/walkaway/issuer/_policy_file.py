@@ -2,7 +2,9 @@
 
 import difflib
 import hashlib
+import re
 import tomllib
+import unicodedata
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -31,7 +33,7 @@ _IN_TOML_WORDS = {
     "bool_type": "this must be true or false, with no quotes",
     "model_type": "this must be a table",
     "dict_type": "this must be a table",
-    "literal_error": "this release reads format 1 only",
+    "literal_error": "this release reads format 1 only. Write it with no quotes",
 }
 
 
@@ -43,7 +45,8 @@ def load_policy(path: Path, *, allow_http: bool = False) -> tuple[Policy, list[P
     except ValidationError as error:
         raise _unusable(path, map(_explain, _root_causes(error))) from None
     except (ValueError, RecursionError) as error:
-        raise ConfigError(f"The policy at {path} is not valid TOML: {error}.") from None
+        hint = _pasted_character(text, str(error))
+        raise ConfigError(f"The policy at {path} is not valid TOML: {error}.{hint}") from None
     if problems := list(_contradictions(document)):
         raise _unusable(path, problems)
     for upstream in document.upstreams:
@@ -63,6 +66,15 @@ def load_policy(path: Path, *, allow_http: bool = False) -> tuple[Policy, list[P
     sources = (source for client in document.clients.values() for source in client.keys)
     files = [path.parent / Path(source).expanduser() for source in sources if not is_inline(source)]
     return Policy(version, document, rules, keys), files
+
+
+def _pasted_character(text: str, message: str) -> str:
+    """Curly quotes and no-break spaces come from documents, and are hard to see."""
+    place = re.search(r"line (\d+), column (\d+)", message)
+    found = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1] if place else ""
+    if found.isascii():
+        return ""
+    return f" There is a {unicodedata.name(found, 'special character').lower()} there: retype it."
 
 
 def _unusable(path: Path, problems: Iterable[str]) -> ConfigError:
@@ -118,6 +130,10 @@ def _contradictions(document: Document) -> Iterator[str]:
 
 def advice(document: Document) -> Iterator[str]:
     """What loads, but is probably a mistake."""
+    if any(client.first_party for client in document.clients.values()):
+        for key in ("password_acr", "otp_acr"):
+            if getattr(document.login, key) not in document.acr_levels:
+                yield f"login.{key}: it is not in acr_levels, so it meets no rule's min_acr."
     audiences = {rule.audience for rule in document.rules}
     permitted = {permission.audience for permission in document.permissions}
     for number, rule in enumerate(document.rules, 1):

@@ -1,0 +1,34 @@
+"""The issuer's pages name real tests and real keys."""
+
+import json
+import re
+from pathlib import Path
+
+from tests.support.signer import public_jwk
+from walkaway.issuer import _policy
+from walkaway.issuer._policy_file import advice, load_policy
+
+DOCS = Path(__file__).parents[2] / "docs"
+
+
+def test_every_test_that_the_conformance_page_names_exists():
+    page = (DOCS / "conformance.md").read_text()
+    links = re.findall(r"\[(test_\w+)\]\((.+?)\)", page)
+    assert [name for name, path in links if f"def {name}(" not in (DOCS / path).read_text()] == []
+    requirements = [row for row in page.splitlines() if re.match(r"\| \d", row)]
+    assert requirements
+    assert [row for row in requirements if "[test_" not in row] == []
+
+
+def test_the_policy_page_lists_every_key():
+    page = (DOCS / "policy.md").read_text()
+    tables = (_policy.Client, _policy.Login, _policy.Permission, _policy.Rule, _policy.Upstream)
+    keys = {key for table in (*tables, _policy.Document) for key in table.model_fields}
+    assert [key for key in keys if not re.search(rf"`\[*{key}\b", page)] == []
+
+
+def test_the_policy_pages_example_loads(rig):
+    example = re.search(r"```toml\n(.*?)```", (DOCS / "policy.md").read_text(), re.S)[1]
+    (rig.folder / "example.toml").write_text(example)
+    (rig.folder / "worker.pub.json").write_text(json.dumps(public_jwk(rig.worker.key)))
+    assert list(advice(load_policy(rig.folder / "example.toml")[0].document)) == []

@@ -172,6 +172,7 @@ def test_settings_are_the_sandboxs_own_with_overrides(sandbox):
 
 
 async def test_closing_leaves_nothing_behind_even_with_a_page_in_flight(sandbox, caplog):
+    caplog.set_level("INFO", "uvicorn")
     before = set(threading.enumerate())
     async with Sandbox(redis_url=sandbox.redis_url, page_delay=3600) as guest:
         assert guest.env["WALKAWAY_QUEUE"]

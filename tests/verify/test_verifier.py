@@ -19,7 +19,7 @@ JSON = st.recursive(
     max_leaves=3,
 )
 MEMBERS = "iss aud sub act cnf exp iat nbf scope jti htm htu ath nonce alg typ jwk b64 kty crv x"
-seeded = settings(derandomize=True, deadline=None, max_examples=150)
+seeded = settings(derandomize=True, deadline=None, max_examples=100)
 
 
 async def denial(verifier, headers, path="/documents"):

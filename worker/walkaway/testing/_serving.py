@@ -52,16 +52,12 @@ class ServerThread:
                 await by_address[scope["server"]](scope, receive, send)
 
         config = _Config(dispatch, http=_Protocol, ws="none", lifespan="off", proxy_headers=False)
-        server = uvicorn.Server(config)
-        serving = asyncio.ensure_future(self.call(server.serve(list(apps))))
+        server = _Server(config)
         try:
+            await self.call(server.start(list(apps)))
             yield
         finally:
-            while not (server.started or serving.done()):  # noqa: ASYNC110
-                await asyncio.sleep(0.005)  # told to exit sooner, uvicorn may skip its shutdown
-            server.should_exit = server.force_exit = True
-            await serving
-            await self.call(_drop_requests(server))
+            await self.call(server.stop())
 
 
 @contextlib.asynccontextmanager
@@ -81,10 +77,30 @@ async def server_thread() -> AsyncIterator[ServerThread]:
         await asyncio.to_thread(thread.join)
 
 
-async def _drop_requests(server: uvicorn.Server) -> None:
-    for task in server.server_state.tasks:
-        task.cancel()
-    await asyncio.gather(*server.server_state.tasks, return_exceptions=True)
+class _Server(uvicorn.Server):
+    """In place of `serve`, which writes to the caller's log and takes its time to stop."""
+
+    _ticking: asyncio.Task[None] | None = None
+
+    async def start(self, listeners: list[socket.socket]) -> None:
+        self.config.load()
+        self.lifespan = self.config.lifespan_class(self.config)
+        await self.startup(listeners)
+        self._ticking = asyncio.create_task(self.main_loop())  # it keeps `Date` current
+
+    async def stop(self) -> None:
+        """Hang up at once: nobody waits for a slow page when the sandbox closes."""
+        if self._ticking is None:
+            return
+        for listener in self.servers:
+            listener.close()
+        await asyncio.sleep(0.005)  # for connections that were just accepted
+        for connection in list(self.server_state.connections):
+            connection.shutdown()
+        tasks = [self._ticking, *self.server_state.tasks]
+        for task in tasks:
+            task.cancel()
+        await asyncio.wait(tasks, timeout=5)
 
 
 class _Config(uvicorn.Config):
@@ -98,5 +114,4 @@ class _Protocol(HttpToolsProtocol):
         self.access_log = False  # uvicorn's own switch for this changes a global logger
 
     def shutdown(self) -> None:
-        """Hang up at once: nobody waits for a slow page when the sandbox closes."""
         self.transport.abort()

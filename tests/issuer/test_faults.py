@@ -9,6 +9,7 @@ import pytest
 import redis.asyncio
 
 from tests.issuer.rig import BOTH, EXCHANGE, FORM, HANDLE, claims_of
+from tests.support.harness import until
 from walkaway.issuer import _redis
 from walkaway.testing._redis import RedisProcess
 
@@ -16,13 +17,6 @@ from walkaway.testing._redis import RedisProcess
 async def command(server, *words):
     async with redis.asyncio.from_url(server.url) as db:
         return await db.execute_command(*words)
-
-
-async def until(condition):
-    async with asyncio.timeout(60):
-        while not (result := await condition()):  # noqa: ASYNC110
-            await asyncio.sleep(0.02)
-    return result
 
 
 class Relay:

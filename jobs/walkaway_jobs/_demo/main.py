@@ -1,0 +1,135 @@
+"""The demo from start to end."""
+
+import asyncio
+import contextlib
+import os
+import signal
+import tempfile
+from collections.abc import AsyncIterator
+from pathlib import Path
+
+from walkaway import App, ConfigError, WalkawayError
+from walkaway.testing import Sandbox
+
+from .. import _documents
+from . import exports
+from .screen import Screen
+from .stage import ROWS, TOKEN_LIFETIME, Claim, Stage
+from .worker import start_worker
+
+_PAGE_DELAY = 0.11  # with 100 pages, an export outlasts three tokens on the fastest machine
+_PATIENCE = 180
+_LOG = "worker.log"
+_FILES = ("alice.csv", "carol.csv", _LOG)
+_SCOPES = {"GET": "documents:read", "POST": "comments:write"}
+
+
+def run(output: Path) -> int:
+    """Returns the exit status."""
+    screen = Screen()
+    try:
+        claims = asyncio.run(_play(screen, _prepare(output)))
+    except (KeyboardInterrupt, asyncio.CancelledError):
+        screen.heading("Interrupted. The worker and the servers are stopped.")
+        return 130
+    screen.heading("Checked against the files, the worker's log, the API and the issuer's audit")
+    for claim in claims:
+        screen.verdict(claim.holds, claim.text)
+    screen.heading("Files")
+    for path in (output.absolute() / name for name in _FILES):
+        if path.exists():
+            screen.line(f"  {path}")
+    if failed := sum(not claim.holds for claim in claims):
+        screen.heading(f"{failed} of {len(claims)} checks FAILED. See {output / _LOG}.")
+        return 1
+    screen.heading(f"All {len(claims)} checks passed, in {screen.seconds:.0f} s.")
+    screen.line("Next: `walkaway dev` runs this sandbox for jobs of your own.")
+    return 0
+
+
+def _prepare(output: Path) -> Path:
+    try:
+        output.mkdir(parents=True, exist_ok=True)
+        for name in _FILES:
+            (output / name).unlink(missing_ok=True)
+        (output / _LOG).touch()
+    except OSError as error:
+        raise ConfigError(
+            f"Cannot write to {output}: {error.strerror}. Name another folder with --output."
+        ) from None
+    return output.absolute()
+
+
+async def _play(screen: Screen, output: Path) -> list[Claim]:
+    if task := asyncio.current_task():
+        for number in (signal.SIGTERM, signal.SIGHUP):
+            asyncio.get_running_loop().add_signal_handler(number, task.cancel)
+    screen.line("Walkaway demo", "bold")
+    screen.line(f"Four users each export {ROWS:,} rows from an API. The worker acts as them,")
+    screen.line(f"with chained tokens that live {TOKEN_LIFETIME} s. It all runs on this machine.")
+    screen.line()
+    try:
+        async with asyncio.timeout(_PATIENCE), _stage(screen, output) as stage:
+            with screen.bars():
+                claims = await _stories(stage)
+            return [*claims, *await _overall(stage)]
+    except TimeoutError:
+        raise WalkawayError(f"The demo gave up after {_PATIENCE} s. See {output / _LOG}.") from None
+
+
+@contextlib.asynccontextmanager
+async def _stage(screen: Screen, output: Path) -> AsyncIterator[Stage]:
+    async with contextlib.AsyncExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="walkaway-demo-")))
+        sandbox = await stack.enter_async_context(
+            Sandbox(documents=ROWS, page_delay=_PAGE_DELAY, token_lifetime=TOKEN_LIFETIME)
+        )
+        # Only now: with no Redis of its own to run, the sandbox takes WALKAWAY_REDIS_URL.
+        for name in [name for name in os.environ if name.upper().startswith("WALKAWAY_")]:
+            del os.environ[name]
+        root = folder / "exports"
+        env = {**os.environ, **sandbox.env, "WALKAWAY_EXPORT_ROOT": str(root)}
+        worker = stack.enter_context(start_worker("walkaway_jobs:app", env, folder, output / _LOG))
+        app = App(sandbox.settings(_secrets_dir=folder))
+        export = app.job(scopes=_documents.SCOPES)(_documents.export_documents)
+        await stack.enter_async_context(app)
+        await worker.logged("worker.started")
+        screen.tell("", f"Redis, the issuer, the API and a worker (process {worker.pid}) are up")
+        yield Stage(sandbox, worker, screen, export, root, output)
+
+
+async def _stories(stage: Stage) -> list[Claim]:
+    cast = {
+        "alice": exports.walks_away,
+        "bob": exports.reaches_the_cap,
+        "carol": exports.logs_out_and_resumes,
+        "dave": exports.meets_a_policy_change,
+    }
+    for who in cast:
+        stage.screen.bar(who, 0, ROWS, "rows", 0, "")
+    try:
+        async with asyncio.TaskGroup() as group:
+            stories = [group.create_task(story(stage, who)) for who, story in cast.items()]
+    except ExceptionGroup as errors:
+        raise errors.exceptions[0] from None
+    return [claim for story in stories for claim in story.result()]
+
+
+async def _overall(stage: Stage) -> list[Claim]:
+    status = await stage.worker.stop()
+    counts, agree = [], True
+    for who, job in sorted(stage.jobs.items()):
+        logged, audited = len(stage.refreshes(who)), len(stage.audit("handle.refreshed", who))
+        ends = [e for e in stage.worker.events(job_id=job.id) if "state" in e]
+        agree &= logged == audited and [end["refreshes_used"] for end in ends[-1:]] == [logged]
+        counts.append(f"{who} {logged}")
+    served = [request for who in stage.jobs for request in stage.served(who)]
+    errors = [e for e in stage.worker.events() if e.get("level") == "error" or e.get("traceback")]
+    return [
+        Claim(f"refreshes, by log and by audit: {', '.join(counts)}", agree),
+        Claim(
+            f"the API served {len(served)} requests, each with only its step's scope",
+            bool(served) and all(request.scope == _SCOPES[request.method] for request in served),
+        ),
+        Claim("the worker logged no error, and ended when told to", status == 0 and not errors),
+    ]

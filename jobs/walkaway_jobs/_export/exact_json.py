@@ -1,0 +1,52 @@
+"""JSON that keeps every digit of a number, which a float does not."""
+
+import json
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True, slots=True)
+class Digits:
+    """A number that a float would change, such as 0.10 or 1e400."""
+
+    text: str
+
+    def __str__(self) -> str:
+        return self.text
+
+
+def _number(text: str) -> float | Digits:
+    number = float(text)
+    return number if repr(number) == text else Digits(text)
+
+
+# NaN and Infinity are not JSON, but some servers send them. They become text.
+_decode = json.JSONDecoder(parse_float=_number, parse_constant=str, strict=False).decode
+_encode = json.JSONEncoder(ensure_ascii=False, separators=(",", ":"), check_circular=False).encode
+
+
+def loads(text: str) -> Any:
+    return _decode(text)
+
+
+def dumps(value: object) -> str:
+    try:
+        return _encode(value)
+    except TypeError:
+        return _with_digits(value)
+
+
+def _with_digits(value: object) -> str:
+    if isinstance(value, Digits):
+        return value.text
+    if isinstance(value, list):
+        return f"[{','.join(map(_with_digits, value))}]"
+    if isinstance(value, dict):
+        members = (f"{_encode(key)}:{_with_digits(item)}" for key, item in value.items())
+        return f"{{{','.join(members)}}}"
+    return _encode(value)
+
+
+def utf8(text: str) -> bytes:
+    """A lone surrogate has no UTF-8, so it is written as the JSON escape that it came as."""
+    return text.encode("utf-8", "backslashreplace")

@@ -3,7 +3,7 @@
 import json
 import logging
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 _PLAIN = re.compile(r"[\w.:/@+-]+", re.ASCII)
 
@@ -35,6 +35,8 @@ class EventLog:
 
     def __init__(self, name: str) -> None:
         self._logger = logging.getLogger(name)
+        # They get every event, whatever the log's level: metrics are counted from them.
+        self.observers: list[Callable[[str, Mapping[str, object]], None]] = []
 
     def info(self, event: str, /, **fields: object) -> None:
         self._write(logging.INFO, event, fields)
@@ -46,6 +48,8 @@ class EventLog:
         self._write(logging.ERROR, event, fields)
 
     def _write(self, level: int, event: str, fields: Mapping[str, object]) -> None:
+        for observer in self.observers:
+            observer(event, fields)
         if self._logger.isEnabledFor(level):
             extra = {"event": event, **fields}
             self._logger.log(level, LogEvent(event, fields), extra=extra, stacklevel=3)

@@ -13,7 +13,7 @@ from walkaway._oauth.scopes import Scope, format_scope, parse_scope
 from .records import Delegation, Token
 
 _UNSTATED_LIFETIME = 300.0
-_SAME_MOMENT = 1.25  # two expiries this close are one, rounded twice
+SAME_MOMENT = 1.25  # two expiries this close are one, rounded twice
 
 
 class UnfitToken(WalkawayError):
@@ -30,7 +30,7 @@ def expiry(reply: Granted, stated: float | None, claims: Mapping[str, object]) -
     if stated is not None and stated > 0:
         counted = reply.sent_at + stated
         # A server that rounds `iat` down ends the life up to a second before `stated` does.
-        if exp is not None and -1 <= exp - counted <= 1:
+        if exp is not None and -1 <= exp - counted <= 2:
             return min(exp, counted)
         return counted - min(1.0, stated / 3)
     if exp is None:
@@ -98,4 +98,4 @@ def as_child(token: Token, parent: Token) -> Token:
 
 
 def _same(one: float, other: float) -> bool:
-    return abs(one - other) <= _SAME_MOMENT
+    return abs(one - other) <= SAME_MOMENT

@@ -7,8 +7,9 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 
 from walkaway._base.log import log
+from walkaway._base.tracing import span
 from walkaway._oauth.client import CALL_TIMEOUT
-from walkaway._oauth.scopes import Scope
+from walkaway._oauth.scopes import Scope, format_scope
 
 from . import endings
 from .actor import Actor
@@ -155,15 +156,18 @@ class TokenManager:
         return None
 
     async def _request(self, move: Narrow | Refresh, scope: Scope, trigger: Trigger) -> None:
+        resource = self.delegation.resource
         try:
             if isinstance(move, Narrow):
-                outcome = await self._requests.narrow(move.parent, scope)
+                with span("narrow", resource=resource, scope=format_scope(scope)):
+                    outcome = await self._requests.narrow(move.parent, scope)
             else:
-                outcome = await self._requests.refresh(move.scope, scope, trigger)
+                with span("refresh", resource=resource, trigger=trigger):
+                    outcome = await self._requests.refresh(move.scope, scope, trigger)
         finally:
             self._in_flight = None
         if isinstance(outcome, Setback):
-            self._back_off(outcome)
+            self._back_off(outcome, trigger)
         else:
             self._setback, self._failures, self._trigger = None, 0, "step"
         if isinstance(outcome, Stop):
@@ -172,7 +176,7 @@ class TokenManager:
             self._unfit[scope] = str(outcome)  # asking again would only spend refreshes
         self._schedule()
 
-    def _back_off(self, setback: Setback) -> None:
+    def _back_off(self, setback: Setback, trigger: Trigger) -> None:
         now, delegation = self._clock(), self.delegation
         self._setback = setback
         self._failures += 1
@@ -185,6 +189,7 @@ class TokenManager:
             job_id=self._job_id,
             resource=delegation.resource,
             outcome=setback.outcome,
+            trigger=trigger,
             reason=setback.reason,
             retry_in=round(max(self._not_before - now, 0), 1),
         )

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from walkaway._oauth.scopes import Scope
 
-from .lifetimes import refresh_margin
+from .lifetimes import SAME_MOMENT, refresh_margin
 from .records import Holding, Token
 
 
@@ -47,8 +47,8 @@ def next_move(
     if delegation.handle is None:
         return GiveUp()
     source = parent or own
-    if source is not None and source.refresh_at is None and now < source.expires_at:
-        return Wait(source.expires_at)  # until then, a refresh could only buy the same end
+    if source and source.refresh_at is None and now < (end := source.expires_at + SAME_MOMENT):
+        return Wait(end)  # until then, a refresh could only buy the same end
     # Even with no refresh left, ask: the server decides, not the claims (handle draft, 5.2).
     return Refresh(delegation.scope | scope if by_exchange else scope)
 

@@ -66,11 +66,11 @@ class Requests:
             return await self._accept(reply, intent, need)
         in_doubt = before.intent is not None or isinstance(reply, Unknown)
         unsent = intent.model_copy(update={"deadline": 0.0})
-        if not await self._write(intent=unsent if in_doubt else None) or self.closing:
+        if not await self._write(intent=unsent if in_doubt else None):
             return None  # a worker that lost the lease had the reply, and has saved it
         if isinstance(reply, Refused) and reply.error in endings.ENDED:
             return endings.after_refusal(before, reply, need, self._clock())
-        return _setback(reply)
+        return None if self.closing else _setback(reply)
 
     async def narrow(self, parent: Token, scope: Scope) -> Outcome:
         delegation = self.holding.delegation

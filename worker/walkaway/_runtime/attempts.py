@@ -14,6 +14,7 @@ import httpx
 
 from walkaway._base.errors import InvalidInput
 from walkaway._base.log import log
+from walkaway._base.tracing import span
 from walkaway._delegation.lifetimes import UnfitToken
 from walkaway._delegation.planning import back_off
 from walkaway._delegation.signing import Authority
@@ -78,7 +79,8 @@ class Attempts:
             await self._back_off()
             inner: set[str] = set()
             try:
-                return await self._succeed(await self._attempt(inner))
+                with span("step", step=self._record.name, attempt=self._record.failures + 1):
+                    return await self._succeed(await self._attempt(inner))
             except _NotItsFault:
                 pass
             except (Exception, SystemExit) as error:
@@ -144,9 +146,10 @@ class Attempts:
         name = self._record.name
         text, result = self._plan.codec.encode(value, f"The result of step {name!r}")
         details = self._details("succeeded", self._record.failures + 1)
-        await self._run.write(
-            StepRecord(name=name, result=text), "finished", event=self._event(details)
-        )
+        record = StepRecord(name=name, result=text)
+        await self._run.write(record, "finished", event=self._event(details))
+        if inner_names.get() is not None:  # a retry of the step around it will ask again
+            self._run.records[name] = record
         log.info("step.finished", job_id=self._run.job.id, step=name, **details)
         return result
 

@@ -156,8 +156,11 @@ class Context:
                     try:
                         codec.decode(signal.value, f"The signal {wait.name!r}")
                         return StepRecord(name=wait.name, result=signal.value)
-                    except InvalidInput as error:
-                        log.warning("job.signal_ignored", job_id=self.job_id, reason=str(error))
+                    except InvalidInput:
+                        reason = "Its value does not fit the `type` that the job waits for."
+                        log.warning(
+                            "job.signal_ignored", job_id=self.job_id, step=wait.name, reason=reason
+                        )
             seen = len(run.signals)
             if late:
                 return StepRecord(name=wait.name, error=_TIMED_OUT)

@@ -8,6 +8,7 @@ from datetime import datetime, timedelta
 from typing import TYPE_CHECKING, Any, Generic, ParamSpec, TypeVar
 
 from walkaway._base.errors import InvalidInput
+from walkaway._base.tracing import span
 from walkaway._oauth.scopes import format_scope
 
 from . import inputs
@@ -124,5 +125,6 @@ class JobFunction(Generic[P, R]):
             run_at=run_at,
             expected_duration=options.expected_duration,
         )
-        box = await enqueue(services, self._definition, order, user_token)
+        with span("enqueue", job=self.name, job_id=order.job_id):
+            box = await enqueue(services, self._definition, order, user_token)
         return Job(self._app, box.id, box.nonce)

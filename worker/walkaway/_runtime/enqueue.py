@@ -12,6 +12,7 @@ from pydantic import SecretStr
 
 from walkaway._base.errors import DelegationRefused, InvalidInput, Unavailable
 from walkaway._base.log import log
+from walkaway._base.tracing import traceparent
 from walkaway._delegation.planning import covered_until
 from walkaway._delegation.records import Delegation, Holding
 from walkaway._oauth.scopes import parse_scope
@@ -58,6 +59,7 @@ async def enqueue(
             scopes=definition.scopes,
             created_at=time.time(),
             run_at=order.run_at,
+            traceparent=traceparent(),
         )
         for holding in holdings:
             _require_cover(holding, order.run_at, order.expected_duration)

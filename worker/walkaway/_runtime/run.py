@@ -82,7 +82,7 @@ class Run:
             await self.latch.check()
             self._writes += 1
             await self.stored(lambda: self.store.write(self._writes, record, mark, progress, event))
-        if record is not None and record.result is None:  # a result is never read again this run
+        if record is not None and record.result is None:  # results can be large, and are used once
             self.records[record.name] = record
 
     async def load_signals(self) -> None:

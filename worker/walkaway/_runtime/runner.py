@@ -9,6 +9,7 @@ from typing import TypeVar
 from walkaway._base.errors import ConfigError, Unavailable
 from walkaway._base.log import log
 from walkaway._base.sealing import CannotOpen, Damaged
+from walkaway._base.tracing import span
 from walkaway._delegation.endings import EXPLANATIONS, Stop, infer
 from walkaway._delegation.planning import usable
 from walkaway._store.jobs import Ending, deadline_of
@@ -71,8 +72,9 @@ class Runner:
         if job.count("bytes"):
             run.records = await self._store(run.store.steps)
         log.info("job.started", job_id=job.id, job=definition.name, subject=job.spec.subject)
-        await self._execute(definition, job.take_arguments())
-        return await self._conclude()
+        with span("run", parent=job.spec.traceparent, job=definition.name, job_id=job.id):
+            await self._execute(definition, job.take_arguments())
+            return await self._conclude()
 
     def _prepare(self) -> Definition:
         """Raises ConfigError if this worker cannot run the job. Another may be able to."""

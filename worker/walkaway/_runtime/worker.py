@@ -9,6 +9,7 @@ import asyncio
 import contextlib
 import time
 from collections.abc import AsyncIterator, Coroutine
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
 
 import arq.worker
@@ -36,6 +37,8 @@ _POLL = 1.0  # in case a published wake-up is lost
 _HEARTBEAT = 0.5  # arq's cron looks this far ahead
 _SWEEP = 5.0
 _LAST_CHORES = 2.0
+
+_plain_claim: ContextVar[Claim] = ContextVar("plain_claim")
 
 
 async def _no_record(ctx: dict[Any, Any], *args: Any, **kwargs: Any) -> None:
@@ -66,7 +69,6 @@ class Worker(arq.worker.Worker):
         self._chores = Chores(services, self._outage, app._stop_hooks)
         self._slots: dict[asyncio.Task[None], Lease] = {}
         self._runners: dict[tuple[str, str], Runner] = {}
-        self._plain: dict[str, tuple[Claim, Lease]] = {}
         self._news = asyncio.Event()
         self._leaving = False
 
@@ -119,32 +121,36 @@ class Worker(arq.worker.Worker):
 
     def _work_on(self, claim: Claim, lease: Lease) -> Coroutine[Any, Any, None]:
         if claim.job is None:
-            self._plain[claim.job_id] = claim, lease
-            return self._run_plain(claim, lease)
+            return self._run_plain(claim)
         runner = Runner(Run(self._services, self._outage, claim.job, lease), self._definitions)
         self._runners[lease.token, lease.job_id] = runner
         lease.on_lost = lambda: runner.run.halt(Halt.LOST)
         return runner()
 
-    async def _run_plain(self, claim: Claim, lease: Lease) -> None:
+    async def _run_plain(self, claim: Claim) -> None:
+        _plain_claim.set(claim)
         try:
             await self.run_job(claim.job_id, claim.score)
         except (RedisError, OSError, Unavailable) as error:
             self._outage.report(error)  # the lease runs out, and the job is due again
-        finally:
-            if self._plain.get(claim.job_id) == (claim, lease):
-                del self._plain[claim.job_id]
 
-    async def finish_job(self, job_id: str, *args: Any, **kwargs: Any) -> None:
-        await self._release_plain(job_id)
-        await super().finish_job(job_id, *args, **kwargs)
-        self._news.set()  # arq publishes nothing, and a retry may be due
-
-    async def _release_plain(self, job_id: str) -> None:
-        if job_id in self._plain:
-            await leases.release_plain(
-                self._services.redis, self.queue_name, self._plain[job_id][0]
-            )
+    async def finish_job(
+        self,
+        job_id: str,
+        finish: bool,
+        result_data: bytes | None,
+        result_timeout_s: float | None,
+        keep_result_forever: bool,
+        incr_score: int | None,
+        keep_in_progress: float | None,
+    ) -> None:
+        """arq puts a retry off by adding to the job's score, which the lease has moved."""
+        claim = _plain_claim.get()
+        again_at = None if finish else claim.score + (incr_score or 0)
+        await leases.release_plain(self._services.redis, self.queue_name, claim, again_at)
+        if finish:
+            keep = (result_timeout_s, keep_result_forever, None, keep_in_progress)
+            await super().finish_job(job_id, finish, result_data, *keep)
 
     def _vacate(self, task: asyncio.Task[None]) -> None:
         if len(self._slots) >= self.max_jobs:

@@ -58,8 +58,8 @@ async def renew(
     return [bool(n) for n in await redis.script("renew", queue, int(lease_seconds * 1000), *pairs)]
 
 
-async def release_plain(redis: Connection, queue: str, claim: Claim) -> None:
-    await redis.script("release_plain", queue, claim.job_id, claim.lease, claim.score)
+async def release_plain(redis: Connection, queue: str, claim: Claim, score: int | None) -> None:
+    await redis.script("release_plain", queue, claim.job_id, claim.lease, score or "")
 
 
 class Leased:

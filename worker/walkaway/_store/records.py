@@ -31,6 +31,7 @@ class Spec(Record):
     scopes: dict[str, str]  # in the order of the job's delegations
     created_at: float
     run_at: float | None = None
+    traceparent: str | None = None
 
 
 class Wait(Record):

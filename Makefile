@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: install demo test lint format
+.PHONY: install demo test interop chaos lint format
 
 install: $(INSTALLED)
 
@@ -19,6 +19,14 @@ demo: install
 # Most tests wait for real tokens to expire, so more processes than cores pays off.
 test: install
 	$(BIN)/pytest -q -n 4 --dist worksteal
+
+# Needs Node.js.
+interop: install
+	npm install --silent --no-package-lock --prefix tests/interop
+	$(BIN)/pytest -q tests/interop
+
+chaos: install
+	$(BIN)/python -m tests.chaos $(CHAOS)
 
 lint: install
 	$(BIN)/ruff check .

@@ -1,0 +1,129 @@
+import pytest
+
+from tests.support import operated_jobs as jobs
+from tests.support.operated_jobs import HOSTILE, once
+from walkaway._base.sealing import generate_vault_key
+
+
+async def waiting(site, user, function=jobs.approval):
+    return await once(await function.enqueue(await site.user_token(user)), "waiting")
+
+
+async def test_jobs_lists_newest_first_by_user_and_state(command, site):
+    old, new, _ = [await waiting(site, user) for user in ("ann", "ann", "bea")]
+    await old.cancel()
+    listed = await command("jobs", "--subject", "ann", "--json")
+    assert [job["id"] for job in listed.data] == [new.id, old.id]
+
+    _, line = (await command("jobs", "--subject", "ann", "--state", "Waiting")).out.splitlines()
+    assert line.split()[:6] == [new.id, "approval", "ann", "waiting", "100", "left"]
+
+    limited = await command("jobs", "--subject", "ann", "--limit", 1, "--json")
+    assert len(limited.data) == 1
+    assert "--limit 0" in limited.err
+    assert (await command("jobs", "--subject", "nobody", "--json")).data == []
+
+
+async def test_a_job_under_another_key_is_listed_as_unreadable(command, site, monkeypatch):
+    job = await waiting(site, "cy")
+    monkeypatch.setenv("WALKAWAY_VAULT_KEYS", generate_vault_key())
+    [row] = (await command("jobs", "--subject", "cy", "--json")).data
+    assert "WALKAWAY_VAULT_KEYS" in row["unreadable"]
+    assert "Unreadable" in (await command("jobs", "--subject", "cy")).out
+    assert (await command("show", job.id)).code == 1
+
+
+async def test_show_needs_only_redis_and_the_vault_key(command, site, monkeypatch):
+    job = await waiting(site, "di")
+    for name in site.env.keys() - {"WALKAWAY_REDIS_URL", "WALKAWAY_VAULT_KEYS"}:
+        monkeypatch.delenv(name)
+    ran = await command("show", f" {job.id}\r")
+    assert "docs (documents:read), 100 refreshes left, expires in " in ran.out
+    assert "Needs the signal “go”" in ran.out
+
+
+async def test_following_exits_by_the_ending(command, site):
+    stopped = await jobs.confidential.enqueue(await site.user_token("ed"))
+    failed, cancelled = await jobs.broken.enqueue(None), await waiting(site, "ed")
+    await cancelled.cancel()
+    runs = [await command("show", job.id, "--follow") for job in (stopped, failed, cancelled)]
+    assert [ran.code for ran in runs] == [3, 4, 5]
+    assert "The user must sign in again" in runs[0].out
+    assert f"walkaway resume {stopped.id}" in runs[0].out
+    assert (await command("show", failed.id)).code == 0
+
+
+async def test_cancel_by_subject_ends_all_of_that_users_jobs_and_no_others(command, site):
+    token = await site.user_token("flo")
+    done = await once(await jobs.report.enqueue(token), "succeeded")
+    live = [
+        await waiting(site, "flo"),
+        await once(await jobs.endless.enqueue(token), "running"),
+        await jobs.report.options(run_at=60).enqueue(token),
+    ]
+    other = await waiting(site, "flora")
+    ran = await command("cancel", "--subject", "flo", "--json")
+    assert (ran.code, set(ran.data["cancelled"])) == (0, {job.id for job in live})
+    states = [(await job.info()).state for job in (*live, done, other)]
+    assert states == [*["cancelled"] * 3, "succeeded", "waiting"]
+
+
+async def test_cancel_by_id(command, site):
+    job, failed = await waiting(site, "gus"), await jobs.broken.enqueue(None)
+    assert (await command("cancel", job.id, "mistyped")).code == 1
+    assert (await job.info()).state == "waiting"
+    assert [(await command("cancel", job.id)).code for _ in range(2)] == [0, 0]
+    assert (await job.info()).state == "cancelled"
+
+    late = await command("cancel", (await once(failed, "failed")).id, "--json")
+    assert (late.code, late.data["already_ended"]) == (1, {failed.id: "failed"})
+
+
+@pytest.mark.parametrize(
+    ("typed", "value"),
+    [([], None), (['{"ok": true}'], {"ok": True}), (["007"], "007"), (["42", "--text"], "42")],
+)
+async def test_a_signal_is_json_or_else_text(command, site, typed, value):
+    job = await waiting(site, "hal")
+    assert (await command("signal", job.id, "go", *typed)).code == 0
+    assert await job.result(60) == value
+
+
+async def test_a_signal_that_nothing_awaits_gets_a_warning(command, site):
+    ran = await command("signal", (await waiting(site, "ida")).id, "og")
+    assert "waits for another signal: go" in ran.err
+
+
+@pytest.mark.parametrize(
+    ("typed", "code", "message"),
+    [
+        (["jobs", "--state", "done"], 1, "must be one of"),
+        (["show", "missing"], 1, "no job with that id"),
+        (["show", "\udcff"], 1, "no job with that id"),
+        (["cancel"], 2, "either"),
+        (["cancel", "x", "--subject", "y"], 2, "either"),
+        (["cancel", "--subject", ""], 1, "is empty"),
+        (["signal", "x", "go", "{ok: true}"], 1, "not JSON"),
+    ],
+)
+async def test_a_mistake_is_explained(command, typed, code, message):
+    ran = await command(*typed)
+    assert (ran.code, ran.out) == (code, "")
+    assert message in ran.err
+
+
+async def test_a_missing_setting_is_named(command, monkeypatch):
+    monkeypatch.delenv("WALKAWAY_REDIS_URL")
+    assert "WALKAWAY_REDIS_URL is not set" in (await command("jobs")).err
+
+
+async def test_hostile_names_stay_text(command, site):
+    job = await waiting(site, HOSTILE, jobs.hostile.options(job_id=HOSTILE))
+    runs = [await command("jobs", "--subject", HOSTILE), await command("show", HOSTILE)]
+    assert len(runs[0].out.splitlines()) == 2
+    runs += await command("signal", HOSTILE, HOSTILE), await command("show", job.id, "-f")
+    for ran in runs:
+        lines = (ran.out + ran.err).split("\n")
+        assert r"[red]:smile:[/b]\x1b[2J\x9b1m\nforged\u202e<img" in ran.out
+        assert all(line.isprintable() and not line.startswith("forged") for line in lines)
+    assert (await command("show", HOSTILE, "--json")).data["name"] == HOSTILE

@@ -1,0 +1,122 @@
+"""Values as people type them: a job's arguments, a signal, a duration, a time."""
+
+import contextlib
+import json
+import re
+from collections.abc import Sequence
+from datetime import datetime, timedelta
+from inspect import BoundArguments, Parameter
+from typing import Any, NoReturn
+
+from pydantic import ValidationError
+
+from walkaway._base.errors import InvalidInput
+from walkaway._runtime.definition import Definition
+from walkaway._runtime.values import Codec
+
+_PAIR = re.compile(r"([^\W\d][\w-]*)(:?=)(.*)", re.DOTALL)
+_DURATION = re.compile(r"(\d{1,9}(?:\.\d+)?)\s*(d|h|min|m|s)\s*", re.ASCII)
+_SECONDS = {"d": 86400, "h": 3600, "min": 60, "m": 60, "s": 1}
+
+
+def bind(job: Definition, typed: Sequence[str]) -> BoundArguments:
+    """NAME=VALUE is text if the parameter's type takes that text, else JSON. NAME:=VALUE is JSON.
+
+    Errors name an argument by its place or its parameter, since what was typed may be a token.
+    """
+    signature, codecs = job.signature._signature, job.signature._codecs
+    kinds = {name: parameter.kind for name, parameter in signature.parameters.items()}
+    rest = next((name for name, kind in kinds.items() if kind is Parameter.VAR_KEYWORD), None)
+    takes = f"The job {job.name!r} takes: {', '.join(kinds) or 'no arguments'}."
+    bound, seen = signature.bind_partial(), set()
+    for place, text in enumerate(typed, start=1):
+        if not (pair := _PAIR.fullmatch(text)):
+            raise InvalidInput(f"Write argument {place} of the job as NAME=VALUE. {takes}")
+        name, readings = pair[1].replace("-", "_"), _readings(pair[3], is_json=pair[2] == ":=")
+        if name in seen:
+            raise InvalidInput(f"Argument {place} repeats the name of an earlier one.")
+        seen.add(name)
+        if name in kinds and name != rest:
+            bound.arguments[name] = _first_fit(codecs[name], readings, f"The argument {name!r}")
+        elif rest is not None:
+            entries = [f"{{{json.dumps(pair[1])}: {reading}}}" for reading in readings]
+            entry = _first_fit(codecs[rest], entries, f"Argument {place}")
+            bound.arguments.setdefault(rest, {}).update(entry)
+        else:
+            raise InvalidInput(f"Argument {place} has a name that the job lacks. {takes}")
+    job.signature.encode(bound.args, bound.kwargs)  # fail before anyone is asked to sign in
+    return bound
+
+
+def signal_value(typed: str) -> object:
+    """JSON if it is JSON, else text. Broken JSON is an error, and not text by accident."""
+    try:
+        return _parse_json(typed)
+    except ValueError:
+        if typed.lstrip().startswith(("{", "[", '"')):
+            raise InvalidInput(
+                "The value starts like JSON but is not JSON. Check your shell's quotes, or add "
+                "--text to send it as text."
+            ) from None
+    return typed
+
+
+def duration(typed: str, option: str) -> timedelta:
+    if (seconds := _seconds(typed)) is None:
+        raise InvalidInput(f"Write {option} as a duration, such as 90s, 10m, 1h30m or 2d.")
+    return timedelta(seconds=seconds)
+
+
+def moment(typed: str, option: str) -> datetime | timedelta:
+    """A delay has a unit and a time has a zone, so that neither `1530` nor `09:00` is guessed."""
+    typed = typed.strip()
+    if typed[-1:].isalpha() and (seconds := _seconds(typed)) is not None:
+        return timedelta(seconds=seconds)
+    with contextlib.suppress(ValueError):
+        if (time := datetime.fromisoformat(typed.upper())).tzinfo is not None:
+            return time
+    raise InvalidInput(
+        f"Write {option} as a delay, such as 10m or 1h30m, or as a time with its zone, such as "
+        "2030-01-31T09:00Z or 2030-01-31T09:00+01:00."
+    )
+
+
+def _seconds(typed: str) -> float | None:
+    text = typed.strip().lower()
+    if text.replace(".", "", 1).isdigit():
+        text += "s"
+    if not text or _DURATION.sub("", text):
+        return None
+    seconds: float = sum(float(count) * _SECONDS[unit] for count, unit in _DURATION.findall(text))
+    return seconds if seconds <= 1e10 else None
+
+
+def _readings(value: str, *, is_json: bool) -> list[str]:
+    readings = [] if is_json else [json.dumps(value)]
+    with contextlib.suppress(ValueError):
+        _parse_json(value)
+        readings.append(value)
+    return readings
+
+
+def _first_fit(codec: Codec, readings: list[str], what: str) -> Any:
+    problem = "after := it must be JSON"
+    for reading in readings:
+        try:
+            return codec._adapter.validate_json(f"[{reading}]")[0]
+        except ValidationError as error:
+            first = error.errors(include_input=False)[0]
+            path = ".".join(str(part)[:40] for part in first["loc"][1:])
+            problem = f"{first['msg']} at {path!r}" if path else first["msg"]
+    raise InvalidInput(f"{what} does not fit its type: {problem}.")
+
+
+def _parse_json(text: str) -> object:
+    try:
+        return json.loads(text, parse_constant=_not_json)
+    except RecursionError:
+        raise ValueError from None
+
+
+def _not_json(constant: str) -> NoReturn:
+    raise ValueError(constant)

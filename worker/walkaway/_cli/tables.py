@@ -1,0 +1,137 @@
+"""Jobs on a terminal. All text goes through `text`, so a name is never markup or an escape."""
+
+import json
+import sys
+from collections.abc import Sequence
+from datetime import UTC, datetime
+
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from walkaway._runtime.info import DelegationInfo, JobInfo
+from walkaway._store.records import JobState
+from walkaway.dashboard import _words as words
+from walkaway.dashboard._rows import Row, Unreadable
+
+STYLES = {
+    JobState.QUEUED: "dim",
+    JobState.RUNNING: "blue",
+    JobState.WAITING: "magenta",
+    JobState.SUCCEEDED: "green",
+    JobState.FAILED: "red",
+    JobState.STOPPED: "yellow",
+    JobState.CANCELLED: "dim",
+}
+
+_UNWRAPPED = 100_000
+_ROOMY = 120
+_LONGEST_RESULT = 2000
+
+
+def console(*, stderr: bool = False) -> Console:
+    """Into a pipe nothing is wrapped, so that each job is one line for grep."""
+    is_terminal = (sys.stderr if stderr else sys.stdout).isatty()
+    width = None if is_terminal else _UNWRAPPED
+    return Console(stderr=stderr, width=width, markup=False, emoji=False, highlight=False)
+
+
+def text(value: object, style: str = "") -> Text:
+    return Text(words.visible(value), style)
+
+
+def as_data(row: Row) -> dict[str, object]:
+    if isinstance(row, Unreadable):
+        return {"id": row.id, "state": row.state, "unreadable": row.reason}
+    return row.model_dump(mode="json")
+
+
+def print_jobs(rows: Sequence[Row]) -> None:
+    out, now = console(), datetime.now(UTC)
+    table = Table(box=None, pad_edge=False, header_style="bold")
+    table.add_column("ID", overflow="fold", min_width=min(max(len(row.id) for row in rows), 32))
+    titles = ["JOB", "USER", "STATE", "REFRESHES", "EXPIRES", "UPDATED", "DETAIL"]
+    kept = titles if out.width >= _ROOMY else [*titles[:3], "DETAIL"]
+    for title in kept:
+        table.add_column(title, overflow="fold", no_wrap=title == "STATE")
+    for row in rows:
+        cells = {"STATE": text(row.state, STYLES[row.state])}
+        if isinstance(row, Unreadable):
+            cells["DETAIL"] = text(f"Unreadable: {row.reason}", "red")
+        else:
+            end, left = words.delegation_end(row), words.refreshes_left(row)
+            cells |= {
+                "JOB": text(row.name),
+                "USER": text(row.subject or "-"),
+                "REFRESHES": text(f"{row.refreshes} used" if left is None else f"{left} left"),
+                "EXPIRES": text(words.relative(end, now) if end else "-"),
+                "UPDATED": text(words.relative(row.updated_at, now)),
+                "DETAIL": text(words.activity(row, now)),
+            }
+        table.add_row(text(row.id), *(cells.get(title, "-") for title in kept))
+    _print(out, table)
+
+
+def print_job(info: JobInfo, result: str | None, *, as_json: bool) -> None:
+    """`result` is the JSON text of what a job that has succeeded returned."""
+    if as_json:
+        # JSON has no NaN or Infinity, which a job may return.
+        value = json.loads(result or "null", parse_constant=str)
+        print(json.dumps({**as_data(info), "result": value}))
+        return
+    table = Table.grid(padding=(0, 2))
+    table.add_column(style="bold", no_wrap=True)
+    table.add_column(overflow="fold")
+    for label, value in _facts(info, result, datetime.now(UTC)):
+        if value:
+            table.add_row(label, text(value, STYLES[info.state] if label == "State" else ""))
+    _print(console(), table)
+
+
+def _facts(info: JobInfo, result: str | None, now: datetime) -> list[tuple[str, object]]:
+    facts: list[tuple[str, object]] = [
+        ("Id", info.id),
+        ("Job", info.name),
+        ("User", info.subject),
+        ("State", f"{info.state} ({info.stop.cause})" if info.stop else info.state),
+        (
+            "Now",
+            (info.waiting or info.progress) and not info.state.ended and words.activity(info, now),
+        ),
+        ("Queue", info.queue),
+        ("Created", _time(info.created_at, now)),
+        ("Updated", _time(info.updated_at, now)),
+        ("Steps", f"{info.steps:,} done"),
+        ("Refreshes", info.subject and f"{info.refreshes:,} used"),
+        *(("Delegation", _delegation(each, now)) for each in info.delegations),
+        ("Error", info.error),
+    ]
+    if stop := info.stop:
+        facts += ("Why", words.explanation(stop)), ("Resource", stop.resource)
+        facts += ("Sign-in", words.demands(stop)), ("What to do", words.ADVICE[stop.cause])
+    if info.state in (JobState.STOPPED, JobState.FAILED):
+        facts.append(("To go on", words.resume_command(info.id)))
+    if result and len(result) > _LONGEST_RESULT:
+        result = f"{result[:_LONGEST_RESULT]}... (--json gives all of it)"
+    return [*facts, ("Result", result)]
+
+
+def _delegation(delegation: DelegationInfo, now: datetime) -> str:
+    parts = [f"{delegation.resource} ({delegation.scope})"]
+    if (left := delegation.refreshes_remaining) is not None:
+        parts.append(f"{words.counted(left, 'refresh', 'refreshes')} left")
+    if delegation.expires_at:
+        parts.append(f"expires {words.relative(delegation.expires_at, now)}")
+    return ", ".join(parts)
+
+
+def _time(moment: datetime, now: datetime) -> str:
+    return f"{moment.astimezone():%Y-%m-%d %H:%M:%S %Z} ({words.relative(moment, now)})"
+
+
+def _print(out: Console, table: Table) -> None:
+    """rich pads every line to the widest, which one long result would make very wide."""
+    with out.capture() as drawn:
+        out.print(table)
+    for line in drawn.get().splitlines():
+        print(line.rstrip())

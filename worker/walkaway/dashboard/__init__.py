@@ -1,0 +1,1 @@
+"""A web page of jobs, for whoever is on call. `Dashboard` is an ASGI app."""

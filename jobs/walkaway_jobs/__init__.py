@@ -1,10 +1,14 @@
 """Exports from any paged API, and ready jobs. All of it is written on Walkaway's public API."""
 
+from typing import TYPE_CHECKING
+
 from ._export.destination import Destination
 from ._export.source import Cursor, LinkHeader, NextUrl, Offset, PageNumber, Source
 from ._export.steps import export
 from ._export.writing import Exported
-from ._ready import app, export_documents
+
+if TYPE_CHECKING:
+    from ._ready import app, export_documents
 
 __all__ = [
     "Cursor",
@@ -19,3 +23,13 @@ __all__ = [
     "export",
     "export_documents",
 ]
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        """The ready app loads pydantic-ai if that is installed, which an export has no use for."""
+        if name not in ("app", "export_documents"):
+            raise AttributeError(f"module 'walkaway_jobs' has no attribute {name!r}")
+        from . import _ready
+
+        return getattr(_ready, name)

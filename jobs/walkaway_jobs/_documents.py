@@ -12,8 +12,6 @@ from ._export.source import LinkHeader, Source
 from ._export.steps import export
 from ._export.writing import Exported
 
-SCOPES = {"docs": "documents:read comments:write"}
-
 
 class _Settings(Settings):
     export_root: str = Field(default="exports", repr=False)

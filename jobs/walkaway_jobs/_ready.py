@@ -1,8 +1,9 @@
-"""The ready jobs, for `walkaway worker walkaway_jobs:app`. They use the sample API."""
+"""The app of `walkaway worker walkaway_jobs:app`."""
 
 from walkaway import App
 
-from . import _documents
+from ._register import add_agent, add_export
 
 app = App()
-export_documents = app.job(scopes=_documents.SCOPES)(_documents.export_documents)
+export_documents = add_export(app)
+add_agent(app)

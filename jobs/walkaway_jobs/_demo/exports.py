@@ -107,7 +107,7 @@ async def _stops(stage: Stage, who: str, cause: StopCause, issuers_reason: str) 
     """Whether it stopped for that cause, which the issuer confirms, and left nothing half done."""
     info = await stage.follow(who)
     if info.stop is None:
-        _unexpected(stage, who, info)
+        stage.unexpected(who, info)
         return False
     await stage.worker.logged("job.stopped", info.id)
     stage.screen.tell(who, f"stopped at row {rows_of(info):,}: {info.stop.cause}", "yellow")
@@ -123,7 +123,7 @@ async def _stops(stage: Stage, who: str, cause: StopCause, issuers_reason: str) 
 async def _collect(stage: Stage, who: str, info: JobInfo) -> bool:
     """Whether it finished with every row and one comment. Moves its file to the user's folder."""
     if info.state is not JobState.SUCCEEDED:
-        _unexpected(stage, who, info)
+        stage.unexpected(who, info)
         return False
     exported, target = await stage.jobs[who].result(), stage.output / f"{who}.csv"
     stage.screen.tell(who, f"finished: {exported.rows:,} rows, and a comment posted", "green")
@@ -131,11 +131,6 @@ async def _collect(stage: Stage, who: str, info: JobInfo) -> bool:
     comments = [comment.body for comment in stage.sandbox.comments if comment.subject == who]
     said_once = [body["file"] for body in comments] == [exported.path]
     return said_once and await asyncio.to_thread(has_every_row, target, who)
-
-
-def _unexpected(stage: Stage, who: str, info: JobInfo) -> None:
-    detail = info.error or (info.stop.cause if info.stop else "too early")
-    stage.screen.tell(who, f"unexpectedly {info.state}: {detail}", "bold red")
 
 
 def _expiry(token: str) -> float:

@@ -11,7 +11,7 @@ from pathlib import Path
 from walkaway import App, ConfigError, WalkawayError
 from walkaway.testing import Sandbox
 
-from .. import _documents
+from .._register import add_agent, add_export
 from . import exports
 from .screen import Screen
 from .stage import ROWS, TOKEN_LIFETIME, Claim, Stage
@@ -65,8 +65,8 @@ async def _play(screen: Screen, output: Path) -> list[Claim]:
         for number in (signal.SIGTERM, signal.SIGHUP):
             asyncio.get_running_loop().add_signal_handler(number, task.cancel)
     screen.line("Walkaway demo", "bold")
-    screen.line(f"Four users each export {ROWS:,} rows from an API. The worker acts as them,")
-    screen.line(f"with chained tokens that live {TOKEN_LIFETIME} s. It all runs on this machine.")
+    screen.line(f"Four users each export {ROWS:,} rows from an API, and one starts an AI agent.")
+    screen.line(f"A worker acts as them, with chained tokens that live {TOKEN_LIFETIME} s.")
     screen.line()
     try:
         async with asyncio.timeout(_PATIENCE), _stage(screen, output) as stage:
@@ -85,17 +85,18 @@ async def _stage(screen: Screen, output: Path) -> AsyncIterator[Stage]:
             Sandbox(documents=ROWS, page_delay=_PAGE_DELAY, token_lifetime=TOKEN_LIFETIME)
         )
         # Only now: with no Redis of its own to run, the sandbox takes WALKAWAY_REDIS_URL.
-        for name in [name for name in os.environ if name.upper().startswith("WALKAWAY_")]:
-            del os.environ[name]
+        for name in list(os.environ):
+            if name.upper().startswith("WALKAWAY_") and name != "WALKAWAY_MODEL":
+                del os.environ[name]
         root = folder / "exports"
         env = {**os.environ, **sandbox.env, "WALKAWAY_EXPORT_ROOT": str(root)}
         worker = stack.enter_context(start_worker("walkaway_jobs:app", env, folder, output / _LOG))
         app = App(sandbox.settings(_secrets_dir=folder))
-        export = app.job(scopes=_documents.SCOPES)(_documents.export_documents)
+        export, agent = add_export(app), await asyncio.to_thread(add_agent, app)
         await stack.enter_async_context(app)
         await worker.logged("worker.started")
         screen.tell("", f"Redis, the issuer, the API and a worker (process {worker.pid}) are up")
-        yield Stage(sandbox, worker, screen, export, root, output)
+        yield Stage(sandbox, worker, screen, export, agent, root, output)
 
 
 async def _stories(stage: Stage) -> list[Claim]:
@@ -110,6 +111,12 @@ async def _stories(stage: Stage) -> list[Claim]:
     try:
         async with asyncio.TaskGroup() as group:
             stories = [group.create_task(story(stage, who)) for who, story in cast.items()]
+            if stage.agent is None:
+                stage.screen.tell("erin", "her agent is left out: it needs the [agents] extra")
+            else:
+                from .agent import waits_for_approval
+
+                stories.append(group.create_task(waits_for_approval(stage, "erin", stage.agent)))
     except ExceptionGroup as errors:
         raise errors.exceptions[0] from None
     return [claim for story in stories for claim in story.result()]
@@ -126,7 +133,7 @@ async def _overall(stage: Stage) -> list[Claim]:
     served = [request for who in stage.jobs for request in stage.served(who)]
     errors = [e for e in stage.worker.events() if e.get("level") == "error" or e.get("traceback")]
     return [
-        Claim(f"refreshes, by log and by audit: {', '.join(counts)}", agree),
+        Claim(f"refreshes logged = audited: {', '.join(counts)}", agree),
         Claim(
             f"the API served {len(served)} requests, each with only its step's scope",
             bool(served) and all(request.scope == _SCOPES[request.method] for request in served),

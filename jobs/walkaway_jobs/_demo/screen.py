@@ -11,6 +11,7 @@ from rich.progress import BarColumn, Progress, TaskID, TextColumn
 from rich.table import Table
 from rich.text import Text
 
+_LONG = 100  # a shorter task gets no lines of progress
 _STATES = {"running": "cyan", "waiting": "magenta", "stopped": "yellow", "succeeded": "green"}
 
 
@@ -45,20 +46,20 @@ class Screen:
         fields: dict[str, Any] = {"amount": amount, "refreshes": count, "state": shown}
         if who not in self._rows:
             self._rows[who] = self._bars.add_task(who, total=total, **fields)
-        self._bars.update(self._rows[who], completed=done, **fields)
-        quarter = 4 * done // total
-        if not self._console.is_interactive and self._quarters.get(who, 0) < quarter < 4:
+        self._bars.update(self._rows[who], completed=done, total=total, **fields)
+        quarter, is_long = 4 * done // total, total >= _LONG
+        if (
+            not self._console.is_interactive
+            and is_long
+            and self._quarters.get(who, 0) < quarter < 4
+        ):
             self._quarters[who] = quarter
-            filled = 20 * done // total
-            self.tell(who, f"[{'#' * filled:.<20}] {amount}, {count}")
+            self.tell(who, f"[{'#' * (20 * done // total):.<20}] {amount}, {count}")
 
     def tell(self, who: str, text: str, style: str = "") -> None:
         """One moment of the story."""
         lead = Text.assemble((f"{self.seconds:5.1f}s  ", "dim"), (f"{who:<7}", "bold"))
         self._hanging(lead, Text(text, style))
-
-    def entry(self, label: str, text: str) -> None:
-        self._hanging(Text(f"  {label:<7}", "bold"), Text(text))
 
     def verdict(self, holds: bool, claim: str) -> None:
         mark = Text("  ok     ", "green") if holds else Text("  FAILED ", "bold red")

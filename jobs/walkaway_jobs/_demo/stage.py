@@ -31,6 +31,7 @@ class Stage:
     worker: Worker
     screen: Screen
     export: JobFunction[..., Exported]
+    agent: JobFunction[..., str] | None  # None without the [agents] extra
     root: Path  # where the worker exports to
     output: Path  # what the demo leaves for its user
     jobs: dict[str, Job[Any]] = field(default_factory=dict)  # by subject
@@ -44,6 +45,10 @@ class Stage:
 
     def refreshes(self, subject: str) -> list[dict[str, Any]]:
         return self.worker.events("token.refreshed", self.jobs[subject].id)
+
+    def unexpected(self, subject: str, info: JobInfo) -> None:
+        detail = info.error or (info.stop.cause if info.stop else "it should have stopped")
+        self.screen.tell(subject, f"unexpectedly {info.state}: {detail}", "bold red")
 
     async def follow(self, subject: str, until_rows: int | None = None) -> JobInfo:
         """Keep an export's bar up to date, until it has that many rows or has ended."""

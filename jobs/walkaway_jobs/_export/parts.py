@@ -64,7 +64,7 @@ class PartLost(Exception):
 
 @dataclass(frozen=True, slots=True)
 class Part:
-    columns: list[str]  # of this page and all before it, in order of appearance
+    columns: list[str] | None  # for a CSV: of this page and all before it, as they appeared
     lines: bytes  # JSON Lines
 
 
@@ -82,7 +82,7 @@ def read_part(files: Files, path: str) -> Part:
         raise PartLost from None
 
 
-def read_columns(files: Files, checkpoint: Checkpoint) -> list[str]:
+def read_columns(files: Files, checkpoint: Checkpoint) -> list[str] | None:
     path = checkpoint.last_part()
     return [] if path is None else read_part(files, path).columns
 

@@ -124,7 +124,7 @@ class _Reader:
 
     def _take_over(self) -> None:
         try:
-            self._columns = read_columns(self._order.files, self._saved)
+            self._columns = read_columns(self._order.files, self._saved) or []
         except PartLost:
             raise _StartOver(PARTS_LOST) from None
         self._order.files.make_folder(self._saved.folder)
@@ -137,12 +137,12 @@ class _Reader:
         content = digest(lines) if lines and is_counted(order.source) else None
         checkpoint = advance(saved, page, content)
         if lines:
-            columns = spreadsheet.widen(self._columns, page.items) if order.as_csv else []
+            columns = spreadsheet.widen(self._columns, page.items) if order.as_csv else None
             # A write that fails may yet arrive, so its name is never used again.
             writer, self._writer = self._writer, None
             checkpoint, path = checkpoint.with_part(str(writer))
             write_part(order.files, path, Part(columns, lines))
-            self._writer, self._columns = writer, columns
+            self._writer, self._columns = writer, columns or []
         return checkpoint, checkpoint.rows if checkpoint.finished else page.total
 
     async def _start_over(self, reason: str) -> None:

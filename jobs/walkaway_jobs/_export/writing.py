@@ -40,7 +40,9 @@ async def write(
                 size = await _publish(thread, files, pages, path)
             except PartLost:
                 if last_chance:
-                    raise Permanent(f"The export cannot finish: {PARTS_LOST}.") from None
+                    raise Permanent(
+                        f"The export cannot finish: {PARTS_LOST}. Enqueue it anew."
+                    ) from None
                 size = None
             # The lease fences this, so only the job's own worker goes on to remove the parts.
             await step.checkpoint({"format": 1, "size": size})
@@ -70,7 +72,10 @@ def _draft(
     files: Files, pages: Checkpoint, draft: str, filename: str
 ) -> Generator[int | None, None, None]:
     """Yields None after each part, where a stop can take hold, and at last the file's size."""
-    columns, as_csv = read_columns(files, pages), is_csv(filename)
+    as_csv = is_csv(filename)
+    columns = read_columns(files, pages) if as_csv else []
+    if columns is None:  # the pages were read for JSON Lines, before a deploy renamed the file
+        raise PartLost
     files.make_folder(pages.folder)
     with files.stream(draft) as file:
         with _gzip(file) if is_gzipped(filename) else contextlib.nullcontext(file) as output:

@@ -68,7 +68,7 @@ class SampleApi:
         self.requests: list[ApiRequest] = []
         self.comments: list[Comment] = []
 
-    def protect(self, issuer: str, url: str) -> None:
+    def protect(self, issuer: str, url: str, *, allow_http: bool = False) -> None:
         """Call before serving, once the addresses are known."""
         routes = [
             Route("/documents", self._page),
@@ -76,7 +76,9 @@ class SampleApi:
             Route("/comments", self._list_comments),
             Route("/comments", self._add_comment, methods=["POST"]),
         ]
-        verifier = Verifier(issuer=issuer, audience=url, require_nonce=True, leeway=0)
+        verifier = Verifier(
+            issuer=issuer, audience=url, require_nonce=True, leeway=0, allow_http=allow_http
+        )
         self._url = url
         self._app = VerifyMiddleware(Starlette(routes=routes), verifier)
 

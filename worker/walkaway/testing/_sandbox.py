@@ -15,7 +15,7 @@ from ._serving import ServerThread, server_thread, url_of
 from ._site import Site, temporary_site
 
 if TYPE_CHECKING:
-    from walkaway import Settings
+    from walkaway import Job, Settings
 
 T = TypeVar("T")
 
@@ -158,6 +158,24 @@ class Sandbox:
             self._issuers.set_policy(subject, policy)
 
         await self._call(change())
+
+    async def use_up_cap(self, job: "Job[Any]") -> None:
+        """Leave `job` no refresh. It stops, as `refresh_cap`, when its token has run out."""
+        from ._steering import use_up_cap
+
+        await use_up_cap(job, self._issuer)
+
+    async def skip_sleep(
+        self, job: "Job[Any]", name: str | None = None, *, timeout: float | timedelta = 30
+    ) -> str:
+        """Wait until `job` sleeps, end that sleep now, and return its name.
+
+        `name` picks one sleep, or makes a `wait_for` time out. Tokens that would not have lasted
+        until its end are dropped. Raises TimeoutError.
+        """
+        from ._steering import skip_sleep
+
+        return await skip_sleep(job, name, timeout)
 
     async def add_user(self, name: str, password: str, *, totp: bool = False) -> str | None:
         """Make an account for `walkaway login`. With `totp`, returns its base32 secret."""

@@ -1,0 +1,89 @@
+"""What a test does to one job: skip its sleep, or use up its refreshes."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator
+from typing import Any
+
+from walkaway._base.errors import InvalidInput
+from walkaway._oauth.jose import peek
+from walkaway._runtime import inputs
+from walkaway._runtime.job import Job
+from walkaway._store import rewrite
+from walkaway._store.records import JobState
+from walkaway._store.sealed import StoredJob
+from walkaway.issuer import Issuer
+
+_POLL = 0.01
+_BEYOND_ANY_CAP = 2**31
+
+
+async def skip_sleep(job: Job[Any], name: str | None, timeout: inputs.Duration) -> str:
+    redis, what = _checked(job)._app._services().redis, "a sleep" if name is None else repr(name)
+    advice = "Is a worker running, and is that the name of a sleep or of a wait with a timeout?"
+    async with _within(timeout, f"Job {job.id!r} has not reached {what}", advice):
+        while True:
+            stored = await _unended(job, f"before it reached {what}")
+            timed = [
+                (wait.until, wait.name)
+                for wait in (stored.status.waits if stored.state is JobState.WAITING else ())
+                if wait.until is not None and (wait.name == name if name else not wait.signal)
+            ]
+            if timed:
+                until, first = min(timed)
+                if await rewrite.end_wait(redis, stored, first, until):
+                    return first
+            await asyncio.sleep(_POLL)
+
+
+async def use_up_cap(job: Job[Any], issuer: Issuer) -> None:
+    """The issuer's count and the job's own change together, while no refresh is in flight.
+
+    Otherwise the job could be refused while it believes that it has refreshes left, and would
+    infer another cause.
+    """
+    redis, too_late = _checked(job)._app._services().redis, "so it has no delegation"
+    count = len((await _unended(job, too_late)).delegations)
+    if not count:
+        raise InvalidInput(f"Job {job.id!r} has no scopes, and so no refresh cap.")
+    async with _within(30, f"Job {job.id!r} has not finished a refresh", "Is a worker running?"):
+        for index in range(count):
+            while True:
+                stored = await _unended(job, too_late)
+                holding = stored.holding(index)
+                handle = holding.delegation.handle
+                lineage = peek(handle.get_secret_value()).get("lineage") if handle else None
+                if not lineage:
+                    raise InvalidInput(f"Job {job.id!r} has no handle, and so no refresh cap.")
+                [line] = issuer._core.store._line_keys(lineage[-1:])
+                spend = ("HSET", line, "spent", _BEYOND_ANY_CAP)
+                if holding.delegation.intent is None and await rewrite.replace_holding(
+                    redis, stored, index, holding.changed(refreshes_remaining=0), spend
+                ):
+                    break
+                await asyncio.sleep(_POLL)
+
+
+def _checked(job: Job[Any]) -> Job[Any]:
+    if not isinstance(job, Job):
+        raise InvalidInput("Give the Job that `await ....enqueue()` or `await app.get()` returned.")
+    return job
+
+
+async def _unended(job: Job[Any], consequence: str) -> StoredJob:
+    """With its cached tokens."""
+    resources = len((await job._read()).spec.scopes)
+    stored = await job._read(*(f"t{index}" for index in range(resources)))
+    if stored.state.ended:
+        raise InvalidInput(f"Job {job.id!r} has ended ({stored.state}), {consequence}.")
+    return stored
+
+
+@contextlib.asynccontextmanager
+async def _within(timeout: inputs.Duration, problem: str, advice: str) -> AsyncIterator[None]:
+    seconds = inputs.seconds(timeout, "timeout")
+    try:
+        async with asyncio.timeout(seconds):
+            yield
+    except TimeoutError:
+        raise TimeoutError(f"{problem} after {seconds:g} s. {advice}") from None

@@ -1,12 +1,8 @@
 import pytest
 
 from tests.support import operated_jobs as jobs
-from tests.support.operated_jobs import HOSTILE, once
+from tests.support.operated_jobs import HOSTILE, once, waiting
 from walkaway._base.sealing import generate_vault_key
-
-
-async def waiting(site, user, function=jobs.approval):
-    return await once(await function.enqueue(await site.user_token(user)), "waiting")
 
 
 async def test_jobs_lists_newest_first_by_user_and_state(command, site):

@@ -13,6 +13,7 @@ from walkaway import App, Context, Permanent, Step
 from walkaway.testing import Sandbox
 
 HOSTILE = "[red]:smile:[/b]\x1b[2J\x9b1m\nforged\u202e<img src=x onerror=alert(1)>\"'{{7*7}}"
+PASSWORD = "correct horse battery"
 READ, BOTH = {"docs": "documents:read"}, {"docs": "documents:read comments:write"}
 
 app = App()
@@ -110,3 +111,7 @@ async def working_sandbox(**options):
 async def once(job, state):
     await reaches(job, state)
     return job
+
+
+async def waiting(sandbox, user, function=approval):
+    return await once(await function.enqueue(await sandbox.user_token(user)), "waiting")

@@ -1,1 +1,20 @@
 """A web page of jobs, for whoever is on call. `Dashboard` is an ASGI app."""
+
+from typing import TYPE_CHECKING
+
+from walkaway._base.extras import require_extra
+
+if TYPE_CHECKING:
+    from ._app import Dashboard
+
+__all__ = ["Dashboard"]
+
+if not TYPE_CHECKING:
+    # On first use, because the command line shares this package's wording without the extra.
+    def __getattr__(name: str) -> object:
+        if name != "Dashboard":
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        require_extra("dashboard", "starlette", "jinja2")
+        from ._app import Dashboard
+
+        return Dashboard

@@ -1,0 +1,38 @@
+"""`walkaway dashboard`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from walkaway._base.extras import require_extra
+from walkaway._cli.discreet import DiscreetCommand
+
+cli = typer.Typer()
+
+
+@cli.command(cls=DiscreetCommand)
+def dashboard(
+    host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
+    port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes a free one.")] = 8402,
+    password_file: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="PATH",
+            help="A file with the password. By default WALKAWAY_DASHBOARD_PASSWORD, or else a "
+            "new one for this run.",
+        ),
+    ] = None,
+    show_data: Annotated[
+        bool,
+        typer.Option("--show-data", help="Also show arguments, results, output and error texts."),
+    ] = False,
+) -> None:
+    """Serve a live web page of jobs: whom they act for, their timelines, and why one stopped."""
+    require_extra("dashboard", "starlette", "jinja2", "uvicorn")
+    from walkaway._cli.logs import configure_logging
+    from walkaway.dashboard._serving import DashboardSettings, serve
+
+    settings = DashboardSettings()
+    configure_logging(settings.log_format)
+    serve(settings, host=host, port=port, password_file=password_file, show_data=show_data)

@@ -1,0 +1,102 @@
+"""The pages behind the login."""
+
+import time
+
+from starlette.exceptions import HTTPException
+from starlette.requests import Request
+from starlette.responses import RedirectResponse, Response
+
+from walkaway._base.log import log
+from walkaway._base.secret import redact
+from walkaway._runtime import inputs
+from walkaway._runtime.app import App
+from walkaway._runtime.errors import JobNotFound
+from walkaway._runtime.info import job_info
+from walkaway._runtime.job import Job
+from walkaway._store.browse import count_states
+from walkaway._store.records import JobState
+from walkaway._store.sealed import StoredJob
+
+from . import _gate as gate
+from ._history import history
+from ._render import render, url
+from ._rows import page_of_rows
+from ._timeline import budgets, timelines
+
+_PAGE = 50
+_LONGEST_VALUE = 10_000
+
+
+class Pages:
+    def __init__(self, app: App, *, show_data: bool) -> None:
+        self._app = app
+        self._show_data = show_data
+
+    async def jobs(self, request: Request) -> Response:
+        query = request.query_params
+        subject, before = query.get("subject") or None, query.get("before", "0")
+        try:
+            state = JobState(query["state"]) if query.get("state") else None
+        except ValueError:
+            raise HTTPException(400, f"The state is one of: {', '.join(JobState)}.") from None
+        if not (before.isascii() and before.isdigit() and len(before) < 16):
+            raise HTTPException(400, "That is not the address of a page of jobs.")
+        counts = await count_states(self._app._services().jobs, subject)
+        if subject and counts and not any(counts.values()):  # no such user
+            if await self._read(subject.strip()):
+                return RedirectResponse(url(request, "/job", id=subject.strip()), 303)
+            if subject != subject.strip():
+                return RedirectResponse(
+                    url(request, "/", subject=subject.strip(), state=state), 303
+                )
+        rows, older = await page_of_rows(self._app, subject, state, int(before), _PAGE)
+        filters = {"subject": subject, "state": state, "before": int(before)}
+        return _page(request, "jobs", rows=rows, older=older, counts=counts, **filters)
+
+    async def job(self, request: Request) -> Response:
+        job, stored = await self._find(request, *(("args", "result") if self._show_data else ()))
+        info, events = job_info(stored), [event async for event in job.events(follow=False)]
+        if not self._show_data:
+            info = info.model_copy(update={"error": None})
+        return _page(
+            request,
+            "job",
+            job=info,
+            budgets=budgets(info, events),
+            timelines=timelines(events, info.state, time.time()),
+            history=history(events, show_data=self._show_data),
+            is_cut=bool(events) and events[0].id > 1,
+            data=_data(stored) if self._show_data else None,
+        )
+
+    async def cancel(self, request: Request) -> Response:
+        job, _ = await self._find(request)
+        if await job.cancel():
+            log.info("dashboard.cancelled", job_id=job.id, address=gate.address_of(request))
+        return RedirectResponse(url(request, "/job", id=job.id), 303)
+
+    async def _find(self, request: Request, *also: str) -> tuple[Job[object], StoredJob]:
+        job_id = request.query_params.get("id", "")
+        if (stored := await self._read(job_id, *also)) is None:
+            raise JobNotFound(job_id)
+        return Job(self._app, stored.id, stored.box.nonce), stored
+
+    async def _read(self, job_id: str, *also: str) -> StoredJob | None:
+        jobs = self._app._services().jobs
+        return await jobs.read(job_id, *also) if inputs.is_name(job_id) else None
+
+
+def _page(request: Request, template: str, **values: object) -> Response:
+    proof = gate.form_proof(gate.visitor_of(request) or "")
+    return render(request, template, 200, csrf=proof, **values)
+
+
+def _data(job: StoredJob) -> list[tuple[str, str]]:
+    values = list(job.take_arguments().items())
+    if job.state is JobState.SUCCEEDED:
+        values.append(("Result", job.result))
+    return [(name, _shorten(redact(text))) for name, text in values]
+
+
+def _shorten(text: str) -> str:
+    return text if len(text) <= _LONGEST_VALUE else f"{text[:_LONGEST_VALUE]}…"

@@ -15,7 +15,7 @@ from walkaway._runtime.step import Step
 
 from ._durable import Durable
 from ._journal import Journal
-from ._needs import Needs, needs, needs_in
+from ._needs import NOTHING, Needs, needs, needs_in
 
 _ARGUMENTS = SchemaValidator(core_schema.dict_schema())  # the server checks them against its schema
 
@@ -102,6 +102,8 @@ class MCPTools(AbstractToolset[Any]):
 
     def _declared(self, wanted: str | dict[str, Any] | None) -> Needs:
         declared = needs_in(wanted if isinstance(wanted, dict) else needs(wanted))
+        if declared is NOTHING:
+            raise InvalidInput("Give each MCP tool a scope, `needs(...)` or None.")
         if declared.resource not in (None, self._resource):
             raise InvalidInput("Name the resource once, as `MCPTools(..., resource=...)`.")
         return dataclasses.replace(declared, resource=self._resource)

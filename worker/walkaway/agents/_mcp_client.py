@@ -49,10 +49,8 @@ async def call_tool(step: Step, path: str, name: str, arguments: dict[str, Any])
         try:
             return _outcome(await client.call_tool(name, arguments))
         except MCPError as error:
-            if bridge.status == 403:
-                return {"error": f"The user may not do this. {bridge.failure}"}
             unanswered = isinstance(error, SessionNotFoundError) or error.code in _NO_ANSWER
-            if unanswered or bridge.status in (401, 408, 429) or bridge.status >= 500:
+            if unanswered or bridge.status in (401, 403, 408, 429) or bridge.status >= 500:
                 raise
             return {"error": error.message}
 
@@ -128,11 +126,14 @@ class _Bridge(httpx2.AsyncBaseTransport):
         sent = http.build_request(
             request.method, str(request.url), headers=headers, content=body, timeout=_TIMEOUT
         )
+        is_farewell = request.method == "DELETE"  # sent once the outcome is known
+        if not is_farewell:
+            self.status, self.failure = 0, None
         try:
             reply = await http.send(sent, stream=True, follow_redirects=False)
         except httpx.TransportError as error:
             raise httpx2.NetworkError(f"{type(error).__name__}: {error}") from error
-        if request.method != "DELETE":  # the end of the session, after the outcome is known
+        if not is_farewell:
             self.status, self.failure = reply.status_code, _failure(sent, reply)
         return httpx2.Response(
             reply.status_code, headers=_end_to_end(reply.headers.multi_items()), stream=_Body(reply)

@@ -45,7 +45,7 @@ def needs_of(tool: ToolDefinition | None) -> Needs:
 
 def needs_in(metadata: dict[str, Any]) -> Needs:
     try:
-        return Needs(**metadata.get(_KEY, {}))
+        return Needs(**metadata[_KEY]) if _KEY in metadata else NOTHING
     except TypeError:
         raise InvalidInput('Declare what a tool needs as `metadata=needs("SCOPE")`.') from None
 

@@ -1,0 +1,164 @@
+"""A web app in which users start an agent, follow it, approve what it does, and resume it.
+
+    walkaway dev                            # in one terminal; it writes .env
+    walkaway worker examples.web_app:jobs   # in another
+    uvicorn examples.web_app:web            # in a third
+
+docs/agents.md has requests to try.
+"""
+
+import contextlib
+from collections.abc import AsyncIterator
+from typing import Annotated, Any
+
+from fastapi import Body, Depends, FastAPI, Header, HTTPException, Request
+from fastapi.responses import JSONResponse
+from fastapi.sse import EventSourceResponse, ServerSentEvent
+from pydantic import StrictBool
+
+from walkaway import (
+    App,
+    DelegationRefused,
+    InvalidInput,
+    Job,
+    JobInfo,
+    JobNotFound,
+    JobState,
+    Settings,
+    Unavailable,
+)
+from walkaway.agents import Approval, pending_approvals
+from walkaway.verify import Caller, Verifier, VerifyMiddleware
+from walkaway_jobs.agent import agent_job, api_tool
+
+settings = Settings()
+jobs = App(settings)
+
+assistant = agent_job(
+    jobs,
+    scopes={"docs": "documents:read comments:write"},
+    instructions="Read the folder that the user names, then post one short comment about it.",
+    tools=[
+        api_tool(
+            "list_documents",
+            "GET /documents",
+            scope="documents:read",
+            description="List the documents in a folder.",
+            parameters={"folder": str, "limit": (int, 20)},
+        ),
+        api_tool(
+            "post_comment",
+            "POST /comments",
+            scope="comments:write",
+            description="Post a comment.",
+            parameters={"text": str},
+        ),
+    ],
+    # Used if WALKAWAY_MODEL is not set.
+    script=[("list_documents", {"folder": "q3"}), ("post_comment", {"text": "Q3 is complete."})],
+    per_user=2,
+)
+
+# A user's token is addressed to our client id, which is what lets us exchange it.
+verifier = Verifier(
+    issuer=settings.issuer or "",
+    audience=settings.client_id or "",
+    public_url="http://127.0.0.1:8000",
+    allow_bearer=True,
+)
+
+
+@contextlib.asynccontextmanager
+async def lifespan(_: FastAPI) -> AsyncIterator[None]:
+    async with jobs, verifier:
+        yield
+
+
+web = FastAPI(lifespan=lifespan)
+web.add_middleware(VerifyMiddleware, verifier)
+
+
+def answer_with(status: int, error_class: type[Exception]) -> None:
+    async def handler(_: Request, error: Exception) -> JSONResponse:
+        return JSONResponse({"detail": str(error)}, status)
+
+    web.add_exception_handler(error_class, handler)
+
+
+answer_with(400, InvalidInput)
+answer_with(403, DelegationRefused)
+answer_with(404, JobNotFound)
+answer_with(503, Unavailable)
+
+
+async def subject(request: Request) -> str:
+    caller: Caller = request.state.caller
+    if caller.actor is not None:  # or an agent could approve its own calls
+        raise HTTPException(403, "Only users themselves may steer their jobs.")
+    return caller.subject
+
+
+Subject = Annotated[str, Depends(subject)]
+
+
+async def user_token(_: Subject, authorization: Annotated[str, Header()]) -> str:
+    return authorization.split()[-1]
+
+
+async def own_job(job_id: str, subject: Subject) -> Job[Any]:
+    """Another user's job is a 404, like one that does not exist."""
+    return await jobs.get(job_id, subject=subject)
+
+
+UserToken = Annotated[str, Depends(user_token)]
+OwnJob = Annotated[Job[Any], Depends(own_job)]
+
+
+@web.post("/jobs", status_code=202)
+async def start(prompt: Annotated[str, Body(embed=True)], token: UserToken) -> JobInfo:
+    job = await assistant.enqueue(token, prompt=prompt)
+    return await job.info()
+
+
+@web.get("/jobs")
+async def list_jobs(subject: Subject) -> list[JobInfo]:
+    return [await job.info() async for job in jobs.jobs(subject=subject)]
+
+
+@web.get("/jobs/{job_id}")
+async def show(job: OwnJob) -> dict[str, Any]:
+    info = await job.info()
+    return {
+        **dict(info),
+        "answer": await job.result() if info.state is JobState.SUCCEEDED else None,
+    }
+
+
+@web.get("/jobs/{job_id}/events", response_class=EventSourceResponse)
+async def events(
+    job: OwnJob, last_event_id: Annotated[int, Header(ge=0, lt=2**53)] = 0
+) -> AsyncIterator[ServerSentEvent]:
+    """Until the job ends. A client that reconnects goes on after its Last-Event-ID."""
+    async for event in job.events(after=last_event_id):
+        yield ServerSentEvent(id=str(event.id), event=event.kind, data=event)
+
+
+@web.get("/jobs/{job_id}/approvals")
+async def approvals(job: OwnJob) -> list[Approval]:
+    return await pending_approvals(job)
+
+
+@web.post("/jobs/{job_id}/approvals", status_code=204)
+async def approve(
+    job: OwnJob, name: Annotated[str, Body()], approved: Annotated[StrictBool, Body()]
+) -> None:
+    # A signal that is sent early is kept, so take an answer only to what has been shown.
+    async for event in job.events(follow=False):
+        if event.kind == "output" and event.data.get("name") == name:
+            return await job.signal(name, approved)
+    raise HTTPException(409, "The job has not asked for this approval.")
+
+
+@web.post("/jobs/{job_id}/resume", status_code=204)
+async def resume(job: OwnJob, token: UserToken) -> None:
+    await job.resume(token)

@@ -5,15 +5,15 @@ import contextlib
 
 
 class Relay:
-    def __init__(self, port):
-        self._target = port
+    def __init__(self, port, tls=None):
+        self._target, self._tls = port, tls
         self._writers = set()
         self._tasks = set()
         self.is_cut = False
         self.lose_reply = lambda request: False  # asked of each piece that a client sends
 
     async def __aenter__(self):
-        self._server = await asyncio.start_server(self._accept, "127.0.0.1", 0)
+        self._server = await asyncio.start_server(self._accept, "127.0.0.1", 0, ssl=self._tls)
         self.port = self._server.sockets[0].getsockname()[1]
         return self
 

@@ -16,7 +16,10 @@ _FORMS = "redis://HOST:PORT/DB, rediss://..., unix://PATH or redis+sentinel://HO
 def connection_pool(url: str, what: str = "WALKAWAY_REDIS_URL") -> ConnectionPool:
     """Make a pool, without connecting. TLS checks host names, which redis-py 5 does not."""
     try:
-        if urlsplit(url).scheme.endswith("+sentinel"):
+        parts = urlsplit(url)
+        if parts.netloc and url.count("@") != parts.netloc.count("@"):
+            raise ValueError("part of the password would be read as the host, and shown")
+        if parts.scheme.endswith("+sentinel"):
             pool: ConnectionPool = _sentinel_pool(url)
         else:
             pool = BlockingConnectionPool(**{"max_connections": 64, **_options(url)})
@@ -37,8 +40,6 @@ def describe(url: str) -> str:
 
 
 def _options(url: str) -> dict[str, Any]:
-    if "@" in urlsplit(url).path and not url.startswith("unix:"):
-        raise ValueError("a slash in the password")
     options: dict[str, Any] = {**_DEFAULTS, **parse_url(url)}
     if options.get("connection_class") is SSLConnection:
         options.setdefault("ssl_check_hostname", options.get("ssl_cert_reqs") != "none")
@@ -51,7 +52,7 @@ def _sentinel_pool(url: str) -> SentinelConnectionPool:
     login, at, hosts = parts.netloc.rpartition("@")
     service, _, database = parts.path.strip("/").partition("/")
     addresses = [urlsplit(f"//{host}") for host in hosts.split(",")]
-    if not service or "@" in parts.path or not all(address.hostname for address in addresses):
+    if not service or not all(address.hostname for address in addresses):
         raise ValueError("no service or host")
     query = dict(parse_qsl(parts.query))
     own = {name: query.pop(f"sentinel_{name}", None) for name in ("username", "password")}

@@ -1,0 +1,131 @@
+"""TLS, private CAs and proxies, for HTTP and for Redis."""
+
+import asyncio
+import contextlib
+import datetime
+import socket
+import ssl
+
+import httpx
+import pytest
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+
+from tests.support.draft_rules import new_key, pem
+from tests.support.harness import PATIENCE, settings_from
+from tests.support.relay import Relay
+from walkaway import App, Unavailable
+from walkaway._base.redis_url import connection_pool
+from walkaway._oauth import pool
+from walkaway._oauth.metadata import discover
+from walkaway.testing._redis import RedisProcess
+
+
+@pytest.fixture
+def tls(tmp_path):
+    """A server's context for the name localhost, and the file of the CA behind it."""
+    key, now = new_key(), datetime.datetime.now(datetime.UTC)
+    name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "test")])
+    day = datetime.timedelta(days=1)
+    certificate = (
+        x509.CertificateBuilder(name, name, key.public_key(), 1, now - day, now + day)
+        .add_extension(x509.SubjectAlternativeName([x509.DNSName("localhost")]), critical=False)
+        .sign(key, hashes.SHA256())
+    )
+    (tmp_path / "ca.pem").write_bytes(certificate.public_bytes(serialization.Encoding.PEM))
+    (tmp_path / "key.pem").write_text(pem(key))
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(tmp_path / "ca.pem", tmp_path / "key.pem")
+    return context, tmp_path / "ca.pem"
+
+
+@contextlib.asynccontextmanager
+async def http_server(answer, context=None):
+    lines = []
+
+    async def reply(reader, writer):
+        lines.append((await reader.readuntil(b"\r\n\r\n")).decode().splitlines()[0])
+        status, body = answer(lines[-1].split()[1])
+        head = f"HTTP/1.1 {status} X\r\nConnection: close\r\nContent-Length: {len(body)}\r\n\r\n"
+        writer.write((head + body).encode())
+        writer.close()
+
+    async with await asyncio.start_server(reply, "127.0.0.1", 0, ssl=context) as server:
+        yield server.sockets[0].getsockname()[1], lines
+
+
+@pytest.fixture
+async def client():
+    pool._proxy_for.cache_clear()
+    transport = pool.Pool()
+    yield httpx.AsyncClient(transport=transport, trust_env=False)
+    await transport.close()
+    pool._proxy_for.cache_clear()
+
+
+async def test_a_private_ca_is_trusted_and_host_names_are_checked(tls, client, monkeypatch):
+    monkeypatch.setenv("SSL_CERT_FILE", str(tls[1]))
+    async with http_server(lambda path: (200, "ok"), tls[0]) as (port, _):
+        assert (await client.get(f"https://localhost:{port}/")).text == "ok"
+        with pytest.raises(httpx.ConnectError, match="mismatch"):
+            await client.get(f"https://127.0.0.1:{port}/")
+
+
+async def test_proxy_variables_are_followed_except_for_loopback(client, monkeypatch):
+    async with http_server(lambda path: (200, "")) as (port, lines):
+        monkeypatch.setenv("http_proxy", f"127.0.0.1:{port}")
+        monkeypatch.setenv("no_proxy", "other.invalid")
+        await client.get("http://api.invalid/a")
+        await client.get(f"http://127.0.0.1:{port}/b")
+    assert lines == ["GET http://api.invalid/a HTTP/1.1", "GET /b HTTP/1.1"]
+    assert pool._proxy_for("http", "other.invalid") is None
+
+
+async def test_only_a_request_that_never_left_is_a_connect_error(client):
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))
+        with pytest.raises(httpx.ConnectError):
+            await client.get(f"http://127.0.0.1:{reserved.getsockname()[1]}/")
+    async with http_server(lambda path: ("nonsense", "")) as (port, _):
+        with pytest.raises(httpx.RemoteProtocolError):
+            await client.get(f"http://127.0.0.1:{port}/")
+
+
+@pytest.mark.parametrize(
+    "where",
+    ["/.well-known/oauth-authorization-server/tenant", "/tenant/.well-known/openid-configuration"],
+)
+async def test_metadata_is_found_at_either_location(client, where):
+    def answer(path):
+        return (200, f'{{"issuer": "{issuer}"}}') if path == where else (404, "<html>")
+
+    async with http_server(answer) as (port, _):
+        issuer = f"http://127.0.0.1:{port}/tenant/"
+        assert (await discover(client._transport, issuer)).issuer == issuer
+
+
+async def test_a_job_runs_over_tls_to_redis_whose_host_name_is_checked(tls, draft_env):
+    async with RedisProcess() as server, Relay(server.port, tls=tls[0]) as relay:
+
+        def app_at(host):
+            url = f"rediss://{host}:{relay.port}/0?ssl_ca_certs={tls[1]}"
+            return App(settings_from(draft_env, redis_url=url))
+
+        app = app_at("localhost")
+
+        @app.job
+        async def body(ctx) -> int:
+            return 1
+
+        async with app.worker():
+            assert await (await body.enqueue(None)).result(PATIENCE) == 1
+        with pytest.raises(Unavailable, match="mismatch"):
+            await app_at("127.0.0.1").__aenter__()
+
+
+def test_tls_settings_reach_both_the_sentinels_and_their_primary(tls):
+    url = f"rediss+sentinel://localhost:1,localhost:2/jobs?ssl_ca_certs={tls[1]}"
+    primary = connection_pool(url)
+    for one in (primary, *(s.connection_pool for s in primary.sentinel_manager.sentinels)):
+        context = one.make_connection().ssl_context
+        assert (context.ca_certs, context.check_hostname) == (str(tls[1]), True)

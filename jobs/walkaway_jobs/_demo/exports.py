@@ -4,6 +4,7 @@ import asyncio
 import base64
 import csv
 import json
+import operator
 import shutil
 import time
 from pathlib import Path
@@ -81,7 +82,9 @@ async def meets_a_policy_change(stage: Stage, who: str) -> list[Claim]:
 
 def has_every_row(path: Path, folder: str) -> bool:
     with path.open(encoding="utf-8-sig", newline="") as file:
-        found = [(row["id"], row["folder"]) for row in csv.DictReader(file)]
+        rows = csv.reader(file)
+        pick = operator.itemgetter(*map(next(rows).index, ("id", "folder")))
+        found = list(map(pick, rows))
     return found == [(str(number), folder) for number in range(1, ROWS + 1)]
 
 

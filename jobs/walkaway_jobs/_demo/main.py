@@ -19,6 +19,7 @@ from .worker import start_worker
 
 _PAGE_DELAY = 0.11  # with 100 pages, an export outlasts three tokens on the fastest machine
 _PATIENCE = 180
+_TIME_TO_CLEAN_UP = 10
 _LOG = "worker.log"
 _FILES = ("alice.csv", "carol.csv", _LOG)
 _SCOPES = {"GET": "documents:read", "POST": "comments:write"}
@@ -60,10 +61,21 @@ def _prepare(output: Path) -> Path:
     return output.absolute()
 
 
+def _cancel_on_signals() -> None:
+    """An impatient second Ctrl-C must not cut the cleaning up short. A much later one may."""
+    loop, task = asyncio.get_running_loop(), asyncio.current_task()
+
+    def cancel() -> None:
+        if task is not None and not task.cancelling():
+            task.cancel()
+            loop.call_later(_TIME_TO_CLEAN_UP, loop.remove_signal_handler, signal.SIGINT)
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        loop.add_signal_handler(number, cancel)
+
+
 async def _play(screen: Screen, output: Path) -> list[Claim]:
-    if task := asyncio.current_task():
-        for number in (signal.SIGTERM, signal.SIGHUP):
-            asyncio.get_running_loop().add_signal_handler(number, task.cancel)
+    _cancel_on_signals()
     screen.line("Walkaway demo", "bold")
     screen.line(f"Four users each export {ROWS:,} rows from an API, and one starts an AI agent.")
     screen.line(f"A worker acts as them, with chained tokens that live {TOKEN_LIFETIME} s.")

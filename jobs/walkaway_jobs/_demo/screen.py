@@ -1,6 +1,7 @@
 """What the demo shows: bars on a terminal, and plain lines anywhere else."""
 
 import contextlib
+import signal
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -15,9 +16,17 @@ _LONG = 100  # a shorter task gets no lines of progress
 _STATES = {"running": "cyan", "waiting": "magenta", "stopped": "yellow", "succeeded": "green"}
 
 
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        """End as on Ctrl-C. rich's own SystemExit would tear through the event loop."""
+        with contextlib.suppress(SystemExit):
+            super().on_broken_pipe()
+        signal.raise_signal(signal.SIGINT)
+
+
 class Screen:
     def __init__(self) -> None:
-        self._console = Console(highlight=False, markup=False, emoji=False)
+        self._console = _Console(highlight=False, markup=False, emoji=False)
         self._started = time.monotonic()
         self._rows: dict[str, TaskID] = {}
         self._quarters: dict[str, int] = {}

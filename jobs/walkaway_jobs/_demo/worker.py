@@ -43,11 +43,8 @@ class Worker:
         return found[-1]
 
     def check_alive(self) -> None:
-        if self._process.poll() is not None:
-            last = [event.get("message", event["event"]) for event in self.events()[-1:]]
-            raise WalkawayError(
-                f"The worker ended early, with status {self._process.returncode}. {''.join(last)}"
-            )
+        if (status := self._process.poll()) is not None:
+            raise WalkawayError(f"The worker ended with status {status}. See {self._log.name}.")
 
     async def stop(self) -> int:
         self._process.terminate()
@@ -73,4 +70,4 @@ def _event(line: bytes) -> dict[str, Any]:
     with contextlib.suppress(ValueError):
         if isinstance(event := json.loads(line), dict) and "event" in event:
             return event
-    return {"event": "output", "message": line.decode(errors="replace")}
+    return {"event": "output", "traceback": line.startswith(b"Traceback")}

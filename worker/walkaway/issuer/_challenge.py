@@ -12,6 +12,7 @@ from ._call import Call
 from ._clients import authenticate, check_dpop, require_enabled
 from ._errors import Refusal, malformed
 from ._factors import check_code, check_password
+from ._grants import grant_after_login, read_grant_request
 from ._policy import Client
 from ._revocation import end_session
 from ._store import OneTime
@@ -51,6 +52,8 @@ async def challenge_endpoint(call: Call) -> dict[str, object]:
             raise _ask_for(call, ticket, "otp", "The code is wrong, or was used before.")
         stronger = {"acr": login.otp_acr, "amr": ("pwd", "otp", "mfa"), "signed_in_at": call.now}
         session = session.model_copy(update=stronger)
+    if wanted.holder:
+        return await grant_after_login(call, session, wanted, wanted.holder)
     granted = {"id": tokens.new_id(), "session": session, "expires_at": call.now + _CODE_LIFE}
     return {"authorization_code": seal(call.keys, "code", ticket.model_copy(update=granted))}
 
@@ -124,8 +127,9 @@ async def _begin(call: Call) -> tuple[Ticket, Wanted]:
     client = await _first_party(call, "challenge", earlier.client_id if earlier else None)
     if earlier and not _belongs_to_caller(call, earlier):
         raise stale
-    if form.get("response_type") not in (None, "code"):  # revision -00 sends none
-        raise Refusal("unsupported_response_type", "malformed_request", "Ask for a code.")
+    if form.get("response_type") not in (None, "code", "grant"):  # revision -00 sends none
+        description = "Ask for a code or a grant."
+        raise Refusal("unsupported_response_type", "malformed_request", description)
 
     ticket = earlier or Ticket(client_id=call.client_id, thumbprint=call.thumbprint, expires_at=0)
     wanted = ticket.wanted or _read_request(call, client)
@@ -140,17 +144,22 @@ async def _begin(call: Call) -> tuple[Ticket, Wanted]:
 
 def _read_request(call: Call, client: Client) -> Wanted:
     form = call.form
-    challenge, max_age, scope = form.require("code_challenge"), form.get("max_age"), form.scope()
-    if form.get("code_challenge_method") != "S256" or not _CHALLENGE.fullmatch(challenge):
-        raise malformed("Send a PKCE code_challenge, with code_challenge_method S256.")
+    max_age, scope = form.get("max_age"), form.scope()
     if max_age is not None and not _MAX_AGE.fullmatch(max_age):
         raise malformed("max_age must be a whole number of seconds.")
-    if not set(form.targets()) <= set(client.audiences):
-        description = "This client's tokens cannot be for that resource or audience."
-        raise Refusal("invalid_target", "no_rule", description)
+    if form.get("response_type") == "grant":  # no code is issued, so PKCE has nothing to guard
+        challenge, (targets, holder) = "", read_grant_request(call)
+    else:
+        challenge, targets, holder = form.require("code_challenge"), form.targets(), None
+        if form.get("code_challenge_method") != "S256" or not _CHALLENGE.fullmatch(challenge):
+            raise malformed("Send a PKCE code_challenge, with code_challenge_method S256.")
+        if not set(targets) <= set(client.audiences):
+            description = "This client's tokens cannot be for that resource or audience."
+            raise Refusal("invalid_target", "no_rule", description)
     return Wanted(
         code_challenge=challenge,
-        audiences=form.targets(),
+        holder=holder,
+        audiences=targets,
         scope=format_scope(scope) if scope else None,
         acr_values=tuple((form.get("acr_values") or "").split()),
         max_age=None if max_age is None else int(max_age),

@@ -7,7 +7,7 @@ from typing import Any
 from walkaway._oauth.scopes import Scope
 
 from ._errors import Refusal, ended
-from ._policy import Policy, Rule
+from ._policy import OPT_INS, Policy, Rule
 from ._records import Line, LineState, Session
 
 
@@ -27,7 +27,8 @@ def rule_for(policy: Policy, actor: str, audiences: Sequence[str]) -> Rule | Non
     }
     for name in (
         *("token_ttl_seconds", "max_handle_ttl_seconds", "max_refreshes_per_handle"),
-        *("handles", "downscoping", "inherit_handles", "impersonate", "step_up"),
+        *OPT_INS.values(),
+        *("downscoping", "inherit_handles", "impersonate", "step_up"),
     ):
         strictest[name] = min(getattr(rule, name) for rule in rules)
     return rules[0].model_copy(update=strictest)
@@ -108,8 +109,8 @@ def standing_rule(
     rule = rule_for(policy, line.actor, audiences or line.audiences)
     if rule is None:
         raise ended("rule_removed")
-    if line.handles_until is not None and not rule.handles:
-        raise ended("handles_not_allowed")
+    if line.handles_until is not None and not rule.allows(line.mode):
+        raise ended(f"{OPT_INS[line.mode]}_not_allowed")
     if line.act is None and not rule.impersonate:
         raise ended("impersonation_not_allowed")
     if reason := weak_sign_in(policy, rule, line.session, now):

@@ -12,7 +12,6 @@ from ._clients import require_enabled
 from ._decisions import (
     handle_deadline,
     refresh_cap,
-    rule_for,
     session_end,
     standing_rules,
     step_up,
@@ -20,8 +19,9 @@ from ._decisions import (
     weak_sign_in,
 )
 from ._errors import Refusal
-from ._issuing import Request, commit, sign, within_permissions
-from ._policy import Client, Rule
+from ._grants import issue_grant, not_granted, read_holder
+from ._issuing import Request, commit, find_rule, sign, within_permissions, within_rule
+from ._policy import OPT_INS, Client, Rule
 from ._records import Issued, Line, LineState, Session
 from ._refresh import downscope, refresh
 from ._store import Change
@@ -32,12 +32,11 @@ _Lineage = Sequence[tuple[LineState, Rule]]
 
 async def exchange(call: Call, client: Client) -> Issued:
     request = Request.read(call.form)
-    if request.is_refresh:
-        if not client.keys:  # 10.2: a client that has moved to a secret has lost its handles
-            raise Refusal("invalid_grant", "weak_client_authentication")
-        return await refresh(call, request)
+    if request.presents:
+        return await refresh(call, client, request)
     subject = await read_subject(call, request.subject_token.get_secret_value())
-    if subject.lineage and subject.claims["client_id"] == call.client_id:
+    is_own = subject.lineage and subject.claims["client_id"] == call.client_id
+    if is_own and request.wants != "grant":
         return await downscope(call, request, subject.claims)
     require_enabled(client)
     return await _start_line(call, client, request, subject)
@@ -49,7 +48,7 @@ async def _start_line(call: Call, client: Client, request: Request, subject: Sub
     line_id = hashlib.sha256(fingerprint.encode()).hexdigest()[:32] if fingerprint else None
     lineage = (*subject.lineage, line_id or tokens.new_id())
     session, above = await _standing(call, subject, lineage)
-    targets, rule = _rule(call, request)
+    targets, rule = find_rule(call, request.targets)
     actor = await read_actor(call, request)
     require_addressed(call, subject, actor, targets)
     if max(len(subject.chain), len(above)) >= MOST_ACTORS:
@@ -59,6 +58,14 @@ async def _start_line(call: Call, client: Client, request: Request, subject: Sub
         raise step_up(rule, reason) if rule.step_up else unacceptable(reason, description)
     scope = _scope(request, subject, rule)
     scope = within_permissions(scope, await call.permitted(session, targets))
+    declined = _why_no_handle(client, request, subject, actor, rule, above)
+    if request.wants == "grant":
+        # A grant has no refreshes to count, so one made from a delegated token would escape a cap.
+        if declined or subject.chain or above:
+            raise not_granted(declined or "inheritance_not_allowed")
+        holder = read_holder(call, targets)
+        change = issue_grant(call, lineage[-1], session, rule, scope, holder, fingerprint)
+        return await commit(call, change, _over)
 
     # A delegated token passes on no more time or refreshes than its own line has left.
     limits = [session_end(call.policy, session), *(state.line.ends_at for state, _ in above)]
@@ -68,7 +75,6 @@ async def _start_line(call: Call, client: Client, request: Request, subject: Sub
     deadline = min(int(now) + rule.max_handle_ttl_seconds, *limits, *deadlines)
     left = (refresh_cap(state.line, its_rule) - state.spent for state, its_rule in above)
     refreshes = min([rule.max_refreshes_per_handle, *left])
-    declined = _why_no_handle(client, request, subject, actor, rule, above)
     if not declined and (deadline <= now or refreshes <= 0):
         declined = "nothing_left"
 
@@ -84,6 +90,7 @@ async def _start_line(call: Call, client: Client, request: Request, subject: Sub
         handles_until=None if declined else deadline,
         max_refreshes=0 if declined else refreshes,
         ends_at=expiry if declined else token_expiry(rule, deadline, *limits),
+        mode=request.wants or "handle",
     )
     token = tokens.chained_claims(
         call.core.url, line, now, audiences=targets, scope=scope, expires_at=expiry
@@ -128,27 +135,11 @@ def _over(reason: str) -> Refusal:
     return unacceptable(reason, "The subject token's session or delegation has ended.")
 
 
-def _rule(call: Call, request: Request) -> tuple[tuple[str, ...], Rule]:
-    targets = request.targets
-    if not targets:
-        targets = tuple(name for actor, name in call.policy.rules if actor == call.client_id)
-        if len(targets) != 1:
-            raise Refusal("invalid_target", "target_missing", "Name a resource or an audience.")
-    rule = rule_for(call.policy, call.client_id, targets)
-    if rule is None:
-        description = "The policy has no rule for this client and this resource or audience."
-        raise Refusal("invalid_target", "no_rule", description)
-    return targets, rule
-
-
 def _scope(request: Request, subject: Subject, rule: Rule) -> Scope:
-    asked = request.scope
-    if asked and not asked <= rule.scopes:
-        description = "The scope is wider than the policy's rule for this client and audience."
-        raise Refusal("invalid_scope", "scope_not_allowed", description)
+    scope = within_rule(request.scope, rule)
     if subject.scope is None:
-        return asked or rule.scopes
-    scope = asked or rule.scopes & subject.scope
+        return scope
+    scope = request.scope or scope & subject.scope
     if not scope or not scope <= subject.scope:
         description = "The scope is wider than the subject token's."
         raise Refusal("invalid_scope", "scope_not_delegated", description)
@@ -163,11 +154,11 @@ def _why_no_handle(
     rule: Rule,
     above: _Lineage,
 ) -> str | None:
-    """The exchange still succeeds without one (5.1)."""
-    if not request.wants_handle:
+    """The exchange still succeeds without one (5.1), or without a refresh token."""
+    if request.wants is None:
         return "not_requested"
-    if not rule.handles:
-        return "handles_not_allowed"
+    if not rule.allows(request.wants):
+        return f"{OPT_INS[request.wants]}_not_allowed"
     if not client.keys:  # 10.2
         return "weak_client_authentication"
     if subject.is_service:  # 4.2

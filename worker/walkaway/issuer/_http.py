@@ -23,8 +23,10 @@ from ._errors import Refusal, malformed, unavailable
 from ._exchange import exchange
 from ._form import Form
 from ._introspection import introspection_endpoint
+from ._issuing import Request as TokenRequest
 from ._metadata import metadata
 from ._redis import MaybeWritten, NotWritten
+from ._refresh import refresh
 from ._revocation import logout_endpoint, revocation_endpoint
 
 Endpoint = Callable[[Call], Awaitable[Mapping[str, object] | None]]
@@ -40,11 +42,13 @@ async def token_endpoint(call: Call) -> Mapping[str, object]:
     grant_type = call.form.require("grant_type")
     if grant_type == "authorization_code":
         return await redeem_code(call)
-    if grant_type != names.TOKEN_EXCHANGE:
-        description = "Use token exchange or authorization_code."
+    if grant_type not in (names.TOKEN_EXCHANGE, "refresh_token"):
+        description = "Use token exchange, refresh_token or authorization_code."
         raise Refusal("unsupported_grant_type", "unsupported_grant_type", description)
     client = authenticate(call)
     check_dpop(call, client, "token")
+    if grant_type == "refresh_token":
+        return (await refresh(call, client, TokenRequest.read_refresh(call.form))).body(call.now)
     return (await exchange(call, client)).body(call.now)
 
 

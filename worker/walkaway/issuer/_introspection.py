@@ -1,5 +1,6 @@
 """Token introspection (RFC 7662): how an API learns of a logout before the token expires."""
 
+from walkaway._oauth.grants import GRANT_TYP
 from walkaway._oauth.scopes import parse_scope
 
 from . import _tokens as tokens
@@ -8,6 +9,8 @@ from ._claims import Claims, audiences, texts
 from ._clients import authenticate, require_enabled
 from ._decisions import handle_deadline, refresh_cap
 from ._errors import Refusal
+from ._grants import describe_grant, find_grant
+from ._policy import Client
 from ._refresh import read_lineage, recheck
 
 _INACTIVE: dict[str, object] = {"active": False}
@@ -18,20 +21,28 @@ async def introspection_endpoint(call: Call) -> dict[str, object]:
     client = authenticate(call)
     await call.spend()
     require_enabled(client)
-    jwt = tokens.read_own(call.form.require("token"), call.core.url, call.keys)
-    if jwt is None or call.now >= jwt.claims["exp"]:
+    token = call.form.require("token")
+    try:
+        return await _describe(call, client, token)
+    except Refusal as refusal:
+        if refusal.status >= 500:
+            raise
         return _INACTIVE
-    claims, is_handle = jwt.claims, jwt.type == tokens.HANDLE
+
+
+async def _describe(call: Call, client: Client, token: str) -> dict[str, object]:
+    jwt = tokens.read_own(token, call.core.url, call.keys)
+    if line := await find_grant(call, token, jwt):
+        may_ask = line.actor == call.client_id or line.audiences[0] in client.introspect
+        return await describe_grant(call, line) if may_ask else _INACTIVE
+    if jwt is None or jwt.type == GRANT_TYP or call.now >= jwt.claims["exp"]:
+        return _INACTIVE
+    claims, is_handle = jwt.claims, jwt.type in (tokens.HANDLE, tokens.REFRESH)
     # A handle is active for its actor alone, so no API can mistake it for an access token.
     readers = {call.client_id} if is_handle else {call.client_id, *client.introspect}
     if readers.isdisjoint(audiences(claims)) and claims.get("client_id") != call.client_id:
         return _INACTIVE
-    try:
-        if not await _still_holds(call, claims, is_handle):
-            return _INACTIVE
-    except Refusal as refusal:
-        if refusal.status >= 500:
-            raise
+    if not await _still_holds(call, claims, is_handle):
         return _INACTIVE
     kind = "N_A" if is_handle else "DPoP" if "cnf" in claims else "Bearer"
     members = {name: value for name, value in claims.items() if name not in _OURS_ALONE}

@@ -152,7 +152,8 @@ class Issuer:
     ) -> int:
         """End lines, and return how many. `user` and `session` end the sign-ins too.
 
-        `handle` is a handle, the `jti` of a handle or chained token, or a line's id.
+        `handle` is a handle, refresh token or grant, the `jti` of one of those or of a chained
+        token, or a line's id, which a `grantId` is.
         """
         core = self._core
         core.notice_edits()
@@ -169,7 +170,7 @@ class Issuer:
         raise InvalidInput("Name exactly one of handle, user, client and session to revoke.")
 
     async def lines(self, *, live: bool = True) -> list[LineInfo]:
-        """The lines with a handle outstanding; with `live=False`, all that Redis still has."""
+        """The lines that can still be used; with `live=False`, all that Redis still has."""
         self._core.notice_edits()
         return [line for line in await revocation.list_lines(self._core) if line.live or not live]
 

@@ -45,7 +45,7 @@ class Keys:
         self._public = {key.kid: import_public_jwk(key.public_jwk) for key in signers}
         self._headers = {
             kind: self._signer.header(typ=kind, kid=self._signer.kid)
-            for kind in ("at+jwt", "dh+jwt")
+            for kind in ("at+jwt", "dh+jwt", "rt+jwt", "grant+jwt")
         }
         self.jwks = {"keys": [key.public_jwk for key in signers]}
         self.vault = Vault([secrets[index], *secrets])

@@ -11,6 +11,14 @@ from walkaway._oauth.scopes import Scope, is_well_formed
 
 LONGEST_SESSION = 366 * 86400
 
+Mode = Literal["handle", "refresh_token", "grant"]
+"""How a delegation outlives its first token."""
+OPT_INS: dict[Mode, str] = {
+    "handle": "handles",
+    "refresh_token": "refresh_tokens",
+    "grant": "grants",
+}
+
 
 def _well_formed(scope: Scope) -> Scope:
     if not is_well_formed(scope):
@@ -59,6 +67,8 @@ class Rule(_Table):
     scopes: Scopes
     token_ttl_seconds: Seconds = 300
     handles: Flag = False
+    refresh_tokens: Flag = False
+    grants: Flag = False
     max_handle_ttl_seconds: Seconds = 0
     max_refreshes_per_handle: Count = 0
     downscoping: Flag = True
@@ -72,12 +82,19 @@ class Rule(_Table):
 
     @model_validator(mode="after")
     def _is_coherent(self) -> Self:
-        for cap in ("max_handle_ttl_seconds", "max_refreshes_per_handle"):
-            if self.handles and cap not in self.model_fields_set:
-                raise ValueError(f"`handles = true` needs `{cap}`")
-        if self.handles and self.impersonate:
-            raise ValueError("a handle names its actor, so `handles` rules out `impersonate`")
+        for mode in filter(self.allows, OPT_INS):
+            key = OPT_INS[mode]
+            refreshes = [] if mode == "grant" else ["max_refreshes_per_handle"]
+            for cap in ("max_handle_ttl_seconds", *refreshes):
+                if cap not in self.model_fields_set:
+                    raise ValueError(f"`{key} = true` needs `{cap}`")
+            if self.impersonate:
+                what = mode.replace("_", " ")
+                raise ValueError(f"a {what} names its actor, so `{key}` rules out `impersonate`")
         return self
+
+    def allows(self, mode: Mode) -> bool:
+        return bool(getattr(self, OPT_INS[mode]))
 
 
 class Permission(_Table):

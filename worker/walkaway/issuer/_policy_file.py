@@ -16,7 +16,7 @@ from walkaway._base.text import read_text
 from walkaway._oauth.keys import is_inline, load_public_keys
 from walkaway._oauth.urls import require_secure
 
-from ._policy import Client, Document, Login, Permission, Policy, Rule, Upstream
+from ._policy import OPT_INS, Client, Document, Login, Permission, Policy, Rule, Upstream
 
 _TABLES: dict[object, type[BaseModel]] = {
     "clients": Client,
@@ -139,7 +139,7 @@ def advice(document: Document) -> Iterator[str]:
     for number, rule in enumerate(document.rules, 1):
         if rule.audience not in permitted:
             yield f"rules #{number}: no permission gives a user any scope at {rule.audience}."
-        if not rule.handles:
+        if not any(map(rule.allows, OPT_INS)):
             continue
         if not document.clients[rule.actor].keys:
             yield f"rules #{number}: {rule.actor} has no keys, so it gets no handle."

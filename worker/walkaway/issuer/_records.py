@@ -8,6 +8,8 @@ from pydantic import Field
 
 from walkaway._base.secret import Record, Secret
 
+from ._policy import Mode
+
 
 class Session(Record):
     """A user's sign-in, here or at an upstream provider."""
@@ -37,8 +39,21 @@ class Permissions(Protocol):
     async def scopes(self, session: Session, audience: str) -> Iterable[str]: ...
 
 
+class Holder(Record):
+    """The certificate that a grant's tokens must be signed with."""
+
+    certificate: str
+    """Its `x5t#S256`."""
+    algorithm: str
+    registered_key: str | None
+    """The thumbprint of its key, if that is the client's in the policy and not its DPoP key."""
+
+
 class Line(Record):
-    """What an exchange started: its chained tokens, and its handles, each replacing the last."""
+    """What an exchange started: its chained tokens, and its handles, each replacing the last.
+
+    A refresh token is a handle under another name. A grant is a line with no tokens of ours.
+    """
 
     format: Literal[1] = 1
     lineage: tuple[str, ...]
@@ -54,6 +69,9 @@ class Line(Record):
     max_refreshes: int
     ends_at: int
     """No token of the line lives past this."""
+    mode: Mode = "handle"
+    holder: Holder | None = None
+    grant_scope: str = ""
 
     @property
     def id(self) -> str:
@@ -67,6 +85,7 @@ class Line(Record):
             "actor": self.actor,
             "session": self.session.id,
             "audience": list(self.audiences),
+            "mode": None if self.handles_until is None else self.mode,
         }
 
 
@@ -94,6 +113,9 @@ class Issued(Record):
     expires_at: int
     handle: Secret | None = None
     handle_expires_at: int = 0
+    handle_name: str = "delegation_handle"
+    members: dict[str, Any] = Field(default_factory=dict)
+    """What else the reply has."""
     event: str
     details: dict[str, Any]
 
@@ -101,19 +123,24 @@ class Issued(Record):
         # Rounded down, so that a client that trusts it never sends an expired token.
         body: dict[str, object] = {
             "access_token": self.access_token.get_secret_value(),
-            "issued_token_type": self.issued_token_type,
             "token_type": self.token_type,
             "expires_in": max(0, int(self.expires_at - now)),
             "scope": self.scope,
+            **self.members,
         }
+        if self.issued_token_type:
+            body["issued_token_type"] = self.issued_token_type
         if self.handle is not None:
-            body["delegation_handle"] = self.handle.get_secret_value()
-            body["delegation_handle_expires_in"] = max(0, int(self.handle_expires_at - now))
+            body[self.handle_name] = self.handle.get_secret_value()
+            body[f"{self.handle_name}_expires_in"] = max(0, int(self.handle_expires_at - now))
         return body
 
 
 class LineInfo(Record):
-    """A line as an administrator sees it. It is `live` while a handle of it is outstanding."""
+    """A line as an administrator sees it.
+
+    It is `live` while a handle, refresh token or grant of it is outstanding.
+    """
 
     id: str
     subject: str
@@ -122,5 +149,6 @@ class LineInfo(Record):
     audiences: tuple[str, ...]
     refreshes_used: int
     expires_at: int
+    mode: Mode
     live: bool
     ended: str | None

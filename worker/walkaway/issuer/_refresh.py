@@ -1,4 +1,4 @@
-"""A refresh, in the order of the handle draft's section 6.2, and down-scoping."""
+"""A refresh by handle or refresh token, in the order of the handle draft's 6.2; down-scoping."""
 
 from collections.abc import Sequence
 
@@ -16,16 +16,18 @@ from ._decisions import (
 )
 from ._errors import Refusal, ended
 from ._issuing import Request, commit, sign, within_permissions
-from ._policy import Rule
+from ._policy import Client, Rule
 from ._records import Issued, LineState
 from ._store import Change, Snapshot
 from ._subjects import require_actor_is_client
 
 
-async def refresh(call: Call, request: Request) -> Issued:
+async def refresh(call: Call, client: Client, request: Request) -> Issued:
+    if not client.keys:  # 10.2: a client that has moved to a secret has lost its handles
+        raise ended("weak_client_authentication")
     # Steps 1 and 2, and the key (9.4).
     jwt = tokens.read_own(request.subject_token.get_secret_value(), call.core.url, call.keys)
-    if jwt is None or jwt.type != tokens.HANDLE:
+    if jwt is None or jwt.type != request.presents:
         raise ended("handle_invalid")
     handle = jwt.claims
     call.about.update(line=handle["lineage"][-1], subject=handle["sub"], previous_jti=handle["jti"])
@@ -69,7 +71,7 @@ async def refresh(call: Call, request: Request) -> Issued:
         issuer, line, now, audiences=targets, scope=scope, expires_at=expiry
     )
     successor = None
-    if request.wants_handle:
+    if request.wants:
         kept = scope if rule.shrink_scope else ceiling
         successor = tokens.handle_claims(
             issuer, line, now, scope=kept, remaining=remaining, expires_at=deadline

@@ -13,6 +13,7 @@ from ._claims import LEEWAY, Claims, audiences, is_early, moment, text
 from ._clients import authenticate
 from ._core import Core
 from ._errors import Refusal
+from ._grants import find_grant
 from ._policy import Upstream
 from ._records import Line, LineInfo, LineState
 from ._redis import MaybeWritten
@@ -27,11 +28,16 @@ async def revocation_endpoint(call: Call) -> None:
     """`token_type_hint` is not needed: every token says what it is."""
     authenticate(call, allow_public=True)
     await call.spend()
-    jwt = tokens.read_own(call.form.require("token"), call.core.url, call.keys)
-    if jwt is None:
+    token = call.form.require("token")
+    claims: Claims
+    if jwt := tokens.read_own(token, call.core.url, call.keys):
+        claims = jwt.claims
+        owner = claims["azp" if jwt.type in (tokens.HANDLE, tokens.REFRESH) else "client_id"]
+    elif line := await find_grant(call, token, None):
+        claims, owner = {"lineage": line.lineage}, line.actor
+    else:
         return  # RFC 7009, 2.2
-    claims = jwt.claims
-    if claims["azp" if jwt.type == tokens.HANDLE else "client_id"] != call.client_id:
+    if owner != call.client_id:
         description = "The token was issued to another client."
         raise Refusal("unauthorized_client", "wrong_client", description)
     if "lineage" in claims:
@@ -104,6 +110,10 @@ async def list_lines(core: Core) -> list[LineInfo]:
         reasons = (states[id].ended if id in states else "line_unknown" for id in line.lineage)
         return next(filter(None, reasons), None)
 
+    def is_outstanding(state: LineState) -> bool:
+        unused = bool(state.current) or state.line.mode == "grant"
+        return unused and now < (state.line.handles_until or 0)
+
     now = time.time()
     return [
         LineInfo(
@@ -114,7 +124,8 @@ async def list_lines(core: Core) -> list[LineInfo]:
             audiences=line.audiences,
             refreshes_used=state.used,
             expires_at=line.handles_until or line.ends_at,
-            live=bool(state.current) and not ending(line) and now < (line.handles_until or 0),
+            mode=line.mode,
+            live=is_outstanding(state) and not ending(line),
             ended=ending(line),
         )
         for state, line in ((state, state.line) for state in states.values())

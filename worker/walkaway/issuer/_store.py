@@ -130,6 +130,10 @@ class Store:
             ended, safe = error.result, False
         return [lines[position - 1] for position in ended], safe
 
+    async def line(self, vault: Vault, line: str) -> LineState | None:
+        [fields] = await self._db.run(_LINES, self._line_keys([line]), [])
+        return _state(vault, line, fields)
+
     async def readable(self, vault: Vault, lines: Sequence[str]) -> dict[str, LineState]:
         """A record sealed with a key that has been dropped is left out. It can still be ended."""
         found, states = await self._db.run(_LINES, self._line_keys(lines), []), {}

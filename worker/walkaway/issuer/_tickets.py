@@ -14,7 +14,7 @@ from walkaway._base.secret import Record
 from walkaway._oauth.jose import b64url
 
 from ._keyring import Keys
-from ._records import Session
+from ._records import Holder, Session
 
 Purpose = Literal["auth_session", "code"]
 
@@ -28,6 +28,8 @@ class Wanted(Record):
     acr_values: tuple[str, ...]
     max_age: int | None
     asked_at: float
+    holder: Holder | None = None
+    """Set if the request is for a grant, and not for a code."""
 
 
 class Ticket(Record):

@@ -1,4 +1,4 @@
-"""The three JWTs that the issuer signs: a user's token, a chained token and a handle.
+"""The JWTs that the issuer signs: users' and chained tokens, handles, refresh tokens and grants.
 
 Everything that comes from an exchange has the claim `lineage`, and a user's token never does.
 So no chain of exchanges yields something that passes for a user's token and resets the caps.
@@ -15,10 +15,12 @@ from walkaway._oauth.scopes import Scope, format_scope
 from ._claims import Claims
 from ._keyring import Keys
 from ._policy import Policy
-from ._records import Line, Session
+from ._records import Holder, Line, Session
 
 ACCESS = "at+jwt"
 HANDLE = "dh+jwt"
+REFRESH = "rt+jwt"
+"""A refresh token has a handle's claims. Only this `typ` tells them apart."""
 
 
 def new_id() -> str:
@@ -126,6 +128,24 @@ def handle_claims(
         "scope": format_scope(scope),
         "refreshes_remaining": remaining,
         "exp": expires_at,
+    }
+
+
+def grant_claims(issuer: str, line: Line, holder: Holder, now: float) -> dict[str, Any]:
+    """The claims that the client-issued tokens proposal lists, with `sub` and `act`."""
+    return {
+        **_about_line(issuer, line, now),
+        "aud": line.actor,
+        "client_id": line.actor,
+        "scope": line.grant_scope,
+        "nbf": int(now),
+        "max_age": line.ends_at - int(now),
+        "exp": line.ends_at,
+        "grantId": line.id,
+        "aud_alg": holder.algorithm,
+        "cnf": {"x5t#S256": holder.certificate},
+        "target": line.audiences[0],
+        "nonce": secrets.token_urlsafe(16),
     }
 
 

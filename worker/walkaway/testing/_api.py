@@ -4,6 +4,7 @@ import asyncio
 import json
 import re
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date, timedelta
 from typing import Any
@@ -17,8 +18,11 @@ from starlette.types import Message, Receive, Scope, Send
 
 from walkaway._oauth.headers import parse_challenges
 from walkaway._oauth.jose import peek
+from walkaway._oauth.keys import SigningKey
 from walkaway._oauth.scopes import format_scope, parse_scope
-from walkaway.verify import Caller, Verifier, VerifyMiddleware
+from walkaway.verify import Caller, Grants, Verifier, VerifyMiddleware
+
+from ._policy import API_CLIENT_ID
 
 _LARGEST_PAGE = 10_000
 _LARGEST_COMMENT = 1024 * 1024
@@ -33,6 +37,7 @@ class ApiRequest:
     """A request that reached the sample API. If it was refused, `reason` says why.
 
     `subject`, `actor`, `scope`, `jti` and `exp` are what its token claimed, valid or not.
+    A client-issued token's `jti` is its nonce.
     """
 
     time: float
@@ -68,19 +73,29 @@ class SampleApi:
         self.requests: list[ApiRequest] = []
         self.comments: list[Comment] = []
 
-    def protect(self, issuer: str, url: str, *, allow_http: bool = False) -> None:
-        """Call before serving, once the addresses are known."""
+    def protect(
+        self, issuer: str, url: str, *, grants: bool = False, allow_http: bool = False
+    ) -> str | None:
+        """Call before serving. With `grants`, returns the public JWK that it introspects with."""
         routes = [
             Route("/documents", self._page),
             Route("/documents/confidential", self._confidential_page),
             Route("/comments", self._list_comments),
             Route("/comments", self._add_comment, methods=["POST"]),
         ]
-        verifier = Verifier(
-            issuer=issuer, audience=url, require_nonce=True, leeway=0, allow_http=allow_http
+        key = SigningKey.generate() if grants else None
+        asking = key and Grants(client_id=API_CLIENT_ID, client_key=key.private_pem(), interval=1)
+        self.verifier = Verifier(
+            issuer=issuer,
+            audience=url,
+            require_nonce=True,
+            leeway=0,
+            grants=asking,
+            allow_http=allow_http,
         )
         self._url = url
-        self._app = VerifyMiddleware(Starlette(routes=routes), verifier)
+        self._app = VerifyMiddleware(Starlette(routes=routes), self.verifier)
+        return json.dumps(key.public_jwk) if key else None
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         arrived = time.time()
@@ -174,8 +189,17 @@ def _problem(status: int, error: str, description: str) -> Response:
     return _json(status, {"error": error, "error_description": description})
 
 
+def _claimed(token: str) -> Mapping[str, Any]:
+    claims = peek(token)
+    if not isinstance(claims.get("grant"), str):
+        return claims
+    start, life = claims.get("iat"), claims.get("max_age")
+    end = start + life if isinstance(start, int) and isinstance(life, int) else None
+    return {**peek(claims["grant"]), **claims, "jti": claims.get("nonce"), "exp": end}
+
+
 def _describe(request: Request, arrived: float, reply: Message) -> ApiRequest:
-    claims = peek(request.headers.get("authorization", "").partition(" ")[2])
+    claims = _claimed(request.headers.get("authorization", "").partition(" ")[2])
     act, scope = claims.get("act"), claims.get("scope")
     return ApiRequest(
         time=arrived,

@@ -5,11 +5,13 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import parse_qsl
 
+from starlette.responses import JSONResponse
 from starlette.types import Message, Receive, Scope, Send
 
 from walkaway._base.errors import ConfigError
 from walkaway._oauth.jose import peek
 from walkaway.issuer import Issuer
+from walkaway.issuer._policy import Mode
 
 from ._policy import Policy, PolicyOptions
 
@@ -34,6 +36,8 @@ class Issuers:
         audience: str,
         redis_url: str,
         folder: Path,
+        mode: Mode,
+        api_key: str | None,
         options: PolicyOptions,
         audit: Callable[[dict[str, Any]], None],
     ) -> None:
@@ -41,7 +45,11 @@ class Issuers:
         self._audience = audience
         self._redis_url = redis_url
         self._folder = folder
-        self._audit = audit
+        self._mode = mode
+        self._api_key = api_key
+        self._sink = audit
+        self._grants: dict[str, str] = {}
+        self.outages = 0
         self._options: dict[str | None, PolicyOptions] = {None: options}
         self._replicas: dict[str | None, Issuer] = {}
         self._apply()
@@ -70,6 +78,9 @@ class Issuers:
             await replica.close()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if self.outages:
+            await JSONResponse({"error": "temporarily_unavailable"}, 503)(scope, receive, send)
+            return
         read: list[Message] = []
         form = b""
         while len(form) <= _LARGEST_FORM and (not read or read[-1].get("more_body")):
@@ -84,14 +95,20 @@ class Issuers:
     def _replica_for(self, form: bytes) -> Issuer:
         if len(self._replicas) == 1:
             return self.main
-        token = dict(parse_qsl(form.decode("latin-1"))).get("subject_token", "")
-        return self._replicas.get(str(peek(token).get("sub")), self.main)
+        sent = dict(parse_qsl(form.decode("latin-1")))
+        token = sent.get("subject_token") or sent.get("refresh_token") or sent.get("token", "")
+        return self._replicas.get(self._grants.get(token) or str(peek(token).get("sub")), self.main)
+
+    def _audit(self, event: dict[str, Any]) -> None:
+        if event["event"] == "grant.issued":  # a `grantId` does not say whose it is
+            self._grants[event["line"]] = event["subject"]
+        self._sink(event)
 
     def _apply(self) -> None:
         common = Policy().changed(self._options[None])
         for number, (subject, options) in enumerate(self._options.items()):
             path = self._folder / (f"policy-{number}.toml" if number else POLICY)
-            text = common.changed(options).as_toml(self._audience)
+            text = common.changed(options).as_toml(self._audience, self._mode, self._api_key)
             if subject not in self._replicas:
                 path.write_text(text)
                 self._replicas[subject] = Issuer(

@@ -9,8 +9,10 @@ from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, Validat
 from walkaway._base.errors import InvalidInput
 from walkaway._base.secret import Record
 from walkaway._oauth.scopes import is_well_formed, parse_scope
+from walkaway.issuer._policy import OPT_INS, Mode
 
 CLIENT_ID = "worker"
+API_CLIENT_ID = "api"
 CLIENT_PUBLIC_KEY = "client.pub.json"
 
 
@@ -56,8 +58,14 @@ class Policy(Record):
                 f"Its policy options are {', '.join(Policy.model_fields)}."
             ) from None
 
-    def as_toml(self, audience: str) -> str:
+    def as_toml(self, audience: str, mode: Mode = "handle", api_key: str | None = None) -> str:
+        """With `api_key`, a public JWK, the API is a client too, so that it can introspect."""
         value = json.dumps  # these strings, lists and booleans read the same in TOML
+        api = f"""
+[clients.{API_CLIENT_ID}]
+keys = [{value(api_key)}]
+introspect = [{value(audience)}]
+"""
         return f"""\
 # The sandbox writes this file anew at each start.
 format = 1
@@ -69,13 +77,13 @@ keys = [{value(CLIENT_PUBLIC_KEY)}]
 [clients.walkaway-cli]
 first_party = true
 audiences = [{value(CLIENT_ID)}]
-
+{api if api_key else ""}
 [[rules]]
 actor = {value(CLIENT_ID)}
 audience = {value(audience)}
 scopes = {value(self.scopes.split())}
 token_ttl_seconds = {self.token_lifetime}
-handles = {value(self.handles)}
+{OPT_INS[mode]} = {value(self.handles)}
 max_handle_ttl_seconds = {self.handle_lifetime}
 max_refreshes_per_handle = {self.max_refreshes}
 downscoping = {value(self.downscoping)}

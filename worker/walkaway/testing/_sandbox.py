@@ -1,12 +1,13 @@
 """Everything that a worker talks to, on loopback."""
 
 import contextlib
-from collections.abc import Coroutine
+from collections.abc import Coroutine, Iterator
 from datetime import timedelta
 from typing import TYPE_CHECKING, Any, Self, TypeVar, Unpack
 
 from walkaway._base.errors import InvalidInput, WalkawayError
 from walkaway.issuer import Issuer, add_user
+from walkaway.issuer._policy import OPT_INS, Mode
 
 from ._api import ApiRequest, Comment, SampleApi
 from ._issuers import USERS, Issuers
@@ -24,6 +25,7 @@ class Sandbox:
     """A real Redis, issuer and sample API (the resource `docs`), for an `async with` block.
 
     Args:
+        mode: How jobs are delegated. It sets up the policy, the API and `env` to match.
         documents: How many rows `GET /documents` has.
         page_delay: Seconds that the API waits before each page.
         redis_url: A Redis to use instead of an embedded one.
@@ -35,6 +37,7 @@ class Sandbox:
     def __init__(
         self,
         *,
+        mode: Mode = "handle",
         documents: int = 250,
         page_delay: float | timedelta = 0.0,
         redis_url: str | None = None,
@@ -43,6 +46,9 @@ class Sandbox:
         Policy().changed(policy)
         if not isinstance(documents, int) or documents < 0:
             raise InvalidInput("The sandbox's `documents` must be a whole number, 0 or more.")
+        if mode not in OPT_INS:
+            raise InvalidInput(f"The sandbox's `mode` must be one of {', '.join(OPT_INS)}.")
+        self._mode = mode
         self._policy = policy
         self._given_redis_url = redis_url
         self._api = SampleApi(documents)
@@ -60,21 +66,26 @@ class Sandbox:
         async with contextlib.AsyncExitStack() as stack:
             self._site = site = await stack.enter_async_context(self._open_site())
             issuer_url, self._api_url = url_of(site.issuer), url_of(site.api)
-            self._api.protect(issuer_url, self._api_url)
+            api_key = self._api.protect(issuer_url, self._api_url, grants=self._mode == "grant")
             self._issuers = issuers = Issuers(
                 issuer_url,
                 audience=self._api_url,
                 redis_url=site.redis_url,
                 folder=site.folder,
+                mode=self._mode,
+                api_key=api_key,
                 options=self._policy,
                 audit=self.audit.append,
             )
             thread = await stack.enter_async_context(server_thread())
             stack.push_async_callback(lambda: thread.call(issuers.close()))
+            stack.push_async_callback(lambda: thread.call(self._api.verifier.aclose()))
             await stack.enter_async_context(
                 thread.serve({site.issuer: issuers, site.api: self._api})
             )
-            self._env, self._thread, self._stack = site.env(), thread, stack.pop_all()
+            await thread.call(self._api.verifier.__aenter__())
+            self._env = site.env() | {"WALKAWAY_MODE": self._mode}
+            self._thread, self._stack = thread, stack.pop_all()
         return self
 
     async def __aexit__(self, *_: object) -> None:
@@ -150,7 +161,7 @@ class Sandbox:
             max_refreshes: The refresh cap of a delegation (100).
             handle_lifetime: Whole seconds that a delegation lasts (eight hours).
             scopes: What may be delegated ("documents:read comments:write").
-            handles: Whether handles are issued and accepted (True).
+            handles: Whether handles, or the mode's refresh tokens or grants, work (True).
             downscoping: Whether a chained token can be exchanged for a narrower one (True).
         """
 
@@ -176,6 +187,17 @@ class Sandbox:
         from ._steering import skip_sleep
 
         return await skip_sleep(job, name, timeout)
+
+    @contextlib.contextmanager
+    def issuer_outage(self) -> Iterator[None]:
+        """Inside this `with` block the issuer answers every request with a 503."""
+        if self._thread is None:
+            raise _not_running()
+        self._issuers.outages += 1
+        try:
+            yield
+        finally:
+            self._issuers.outages -= 1
 
     async def add_user(self, name: str, password: str, *, totp: bool = False) -> str | None:
         """Make an account for `walkaway login`. With `totp`, returns its base32 secret."""

@@ -3,6 +3,7 @@
 from ._asgi import VerifyMiddleware
 from ._caller import Caller
 from ._denial import AccessDenied
+from ._grant_status import Grants
 from ._verifier import Verifier
 
-__all__ = ["AccessDenied", "Caller", "Verifier", "VerifyMiddleware"]
+__all__ = ["AccessDenied", "Caller", "Grants", "Verifier", "VerifyMiddleware"]

@@ -33,6 +33,7 @@ class Challenger:
     """Refuses one request. The error goes on the challenge of the scheme that the client used."""
 
     allow_bearer: bool
+    allow_grant: bool
     scheme: str = "DPoP"
     nonce: str | None = None
 
@@ -45,6 +46,8 @@ class Challenger:
         offered = {"DPoP": {"algs": " ".join(ALGORITHMS)}}
         if self.allow_bearer:
             offered["Bearer"] = {"realm": "api"}  # RFC 6750, 3 wants at least one parameter
+        if self.allow_grant:
+            offered["Grant"] = {"realm": "api"}
         scheme = self.scheme if self.scheme in offered else "DPoP"
         problem = {"error": error, "error_description": description, **details} if error else {}
         challenges = {scheme: {**problem, **offered.pop(scheme)}, **offered}

@@ -61,6 +61,10 @@ class RemoteKeys:
             raise Unavailable(self._failure)
         return self._signed(jwt)
 
+    async def prefetch(self) -> None:
+        """Have the keys before the first token needs them. A failure is logged, not raised."""
+        await asyncio.shield(self._start_fetch())
+
     def close(self) -> None:
         """Call before closing the pool."""
         if self._fetch is not None:

@@ -50,7 +50,7 @@ def check_proof(
         raise InvalidProof("The DPoP proof has no usable jti.")
     if claims.get("htm") != method:
         raise InvalidProof("The DPoP proof's htm is not this request's method.")
-    if not _same_target(claims.get("htu"), url):
+    if not same_target(claims.get("htu"), url):
         raise InvalidProof("The DPoP proof's htu is not this request's public URL.")
     if not isinstance(iat, int | float) or not now - PROOF_WINDOW < iat < now + PROOF_WINDOW:
         raise InvalidProof("The DPoP proof's iat is missing, or too far from the server's clock.")
@@ -65,7 +65,7 @@ def check_proof(
     return Proof(thumbprint, jti, nonce, iat + PROOF_WINDOW)
 
 
-def _same_target(claimed: object, url: str) -> bool:
+def same_target(claimed: object, url: str) -> bool:
     if claimed == url:
         return True
     try:

@@ -10,17 +10,20 @@ import httpx
 
 from walkaway._base.errors import ConfigError, Unavailable
 from walkaway._base.log import log
+from walkaway._oauth.grants import InvalidGrant
 from walkaway._oauth.scopes import parse_scope
 from walkaway._oauth.urls import htu, require_secure
 
 from ._caller import Caller
+from ._client_issued import check_times, read_client_token
 from ._denial import AccessDenied, Challenger
+from ._grant_status import Grants, GrantStatus
 from ._jwks import RemoteKeys
 from ._ledger import MemoryLedger, RedisLedger
 from ._proofs import InvalidProof, check_proof
 from ._tokens import InvalidToken, actors, bound_key, check_lifetime, read_token
 
-_SCHEMES = {"dpop": "DPoP", "bearer": "Bearer"}
+_SCHEMES = {"dpop": "DPoP", "bearer": "Bearer", "grant": "Grant"}
 _BETWEEN_ALARMS = 10.0
 
 
@@ -36,6 +39,7 @@ class Verifier:
             memory, which is sound for one process only.
         require_nonce: Make proofs carry a nonce of ours, so that none can be made in advance.
         allow_bearer: Also accept tokens that are bound to no key.
+        grants: Also accept client-issued tokens (experimental), and how to learn of their end.
         leeway: Seconds of clock difference to forgive in a token's `exp` and `nbf`.
         allow_http: Accept plain http URLs for hosts other than loopback.
     """
@@ -49,6 +53,7 @@ class Verifier:
         redis_url: str | None = None,
         require_nonce: bool = False,
         allow_bearer: bool = False,
+        grants: Grants | None = None,
         leeway: float | timedelta = 5.0,
         allow_http: bool = False,
     ) -> None:
@@ -66,9 +71,12 @@ class Verifier:
             raise ConfigError("The verifier's leeway must be from 0 to 300 seconds.")
         self._keys = RemoteKeys(issuer, allow_http=allow_http)
         self._ledger = MemoryLedger() if redis_url is None else RedisLedger(redis_url)
+        self._status = grants and GrantStatus(issuer, grants, allow_http=allow_http)
         self._quiet_until = 0.0
 
     async def __aenter__(self) -> Self:
+        if self._status:  # or an outage before the first request could not be ridden out
+            await self._keys.prefetch()
         return self
 
     async def __aexit__(self, *_: object) -> None:
@@ -76,6 +84,8 @@ class Verifier:
 
     async def aclose(self) -> None:
         self._keys.close()
+        if self._status:
+            await self._status.close()
         await self._ledger.close()
 
     async def verify(
@@ -105,10 +115,12 @@ class Verifier:
         self, method: str, path: str, credentials: list[str], proofs: list[str]
     ) -> Caller:
         scheme, token = self._credentials(credentials)
-        challenger = Challenger(self._allow_bearer, scheme)
+        challenger = self._challenger_for(scheme)
         if not path.startswith("/"):
             raise challenger.deny("invalid_request", "The request's target is not a path.")
         try:
+            if self._status and scheme == "Grant":
+                return await self._verify_client_issued(method, path, token, self._status)
             jwt = read_token(token, issuer=self._issuer, audience=self._audience)
             if not await self._keys.verify(jwt):
                 raise InvalidToken("The access token was not signed by its issuer.")
@@ -118,8 +130,8 @@ class Verifier:
             self._check_scheme(scheme, key)
             if key is not None:
                 nonce = await self._check_possession(method, path, proofs, token, key)
-                challenger = Challenger(self._allow_bearer, scheme, nonce)
-        except InvalidToken as error:
+                challenger = self._challenger_for(scheme, nonce)
+        except (InvalidToken, InvalidGrant) as error:
             raise challenger.deny("invalid_token", str(error)) from None
         except InvalidProof as error:
             raise challenger.deny("invalid_dpop_proof", str(error)) from None
@@ -128,10 +140,41 @@ class Verifier:
             claims["sub"], chain, claims["client_id"], scopes, MappingProxyType(claims), challenger
         )
 
+    async def _verify_client_issued(
+        self, method: str, path: str, text: str, status: GrantStatus
+    ) -> Caller:
+        url = self.public_url + path.partition("?")[0]
+        token = read_client_token(
+            text, issuer=self._issuer, target=self._audience, method=method, url=url
+        )
+        if not await self._keys.verify(token.signed_grant):
+            raise InvalidToken("The grant was not signed by its issuer.")
+        grant, claims, now = token.grant, token.signed_grant.claims, time.time()
+        if not await self._ledger.is_first_use(check_times(token, now, self._leeway), now):
+            raise InvalidToken("The access token's nonce has been used before.")
+        scopes = await status.scope_left(grant)
+        if scopes is None:
+            raise InvalidToken("The grant has ended.")
+        return Caller(
+            grant.subject,
+            actors(claims),
+            grant.client_id,
+            token.scope & scopes,
+            MappingProxyType(claims),
+            self._challenger_for("Grant"),
+        )
+
+    def _challenger_for(self, scheme: str, nonce: str | None = None) -> Challenger:
+        return Challenger(self._allow_bearer, self._status is not None, scheme, nonce)
+
     def _credentials(self, values: list[str]) -> tuple[str, str]:
         name, _, token = (values[0] if values else "").partition(" ")
         scheme = _SCHEMES.get(name.lower())
-        challenger = Challenger(self._allow_bearer, scheme or "DPoP")
+        if scheme == "Grant" and self._status is None:
+            raise self._challenger_for(scheme).deny(
+                "invalid_token", "This API does not accept client-issued tokens."
+            )
+        challenger = self._challenger_for(scheme or "DPoP")
         if len(values) > 1:
             raise challenger.deny("invalid_request", "Send one Authorization header.")
         if scheme is None:  # RFC 6750, 3.1: no error code
@@ -167,7 +210,7 @@ class Verifier:
         if not nonces.accepts(nonce, now):
             nonces = await self._ledger.nonces(reread=True)
             if not nonces.accepts(nonce, now):
-                challenger = Challenger(self._allow_bearer, "DPoP", nonces.current(now))
+                challenger = self._challenger_for("DPoP", nonces.current(now))
                 raise challenger.deny("use_dpop_nonce", "Put the DPoP-Nonce header in the proof.")
         return nonces.current(now)
 

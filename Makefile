@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: install demo test interop chaos lint format
+.PHONY: install demo test interop browser packaging chaos bench lint format
 
 install: $(INSTALLED)
 
@@ -24,6 +24,17 @@ test: install
 interop: install
 	npm install --silent --no-package-lock --prefix tests/interop
 	$(BIN)/pytest -q tests/interop
+
+# Needs chromium on PATH.
+browser: install
+	$(BIN)/pytest -q tests/browser
+
+# Needs git, redis-server and redis-cli on PATH, and a package index.
+packaging: install
+	$(BIN)/pytest -q -n 2 tests/deploy tests/install
+
+bench: install
+	$(BIN)/python -m benchmarks $(BENCH)
 
 chaos: install
 	$(BIN)/python -m tests.chaos $(CHAOS)

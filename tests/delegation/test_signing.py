@@ -115,7 +115,8 @@ async def test_another_origin_gets_no_credentials_and_cannot_aim_them(draft, out
 
         assert await outcome(get) == [401, 401, 200]
     assert len(seen) == 2
-    assert not any("Authorization" in headers or "DPoP" in headers for headers in seen)
+    for name in ("Authorization", "DPoP", "Transfer-Encoding"):
+        assert not any(name in headers for headers in seen)
 
 
 async def test_one_jobs_cookie_is_never_sent_for_another(draft_app):
@@ -190,6 +191,14 @@ async def test_a_streamed_upload_that_meets_a_nonce_challenge_is_sent_whole_once
     assert await outcome(upload, WRITE, attempts=3) == 200
     assert [call.body for call in draft.seen("api")] == [b"012"]
     assert "a streamed body cannot be sent twice" in logs.named("step.retrying")[0].error
+
+
+async def test_a_large_body_arrives_whole(draft, outcome):
+    async def upload(step):
+        return (await step.http.post("/upload", content=bytes(500_000))).status_code
+
+    assert await outcome(upload, WRITE) == 200
+    assert [call.body for call in draft.seen("api")] == [bytes(500_000)]
 
 
 async def test_a_small_file_upload_gets_past_a_nonce_challenge(draft, outcome):

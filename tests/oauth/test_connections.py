@@ -129,3 +129,23 @@ def test_tls_settings_reach_both_the_sentinels_and_their_primary(tls):
     for one in (primary, *(s.connection_pool for s in primary.sentinel_manager.sentinels)):
         context = one.make_connection().ssl_context
         assert (context.ca_certs, context.check_hostname) == (str(tls[1]), True)
+
+
+async def test_a_reason_phrase_in_any_encoding_is_no_error(client):
+    async def reply(reader, writer):
+        await reader.readuntil(b"\r\n\r\n")
+        writer.write(b"HTTP/1.1 201 Cr\xe9\xe9\r\nContent-Length: 0\r\n\r\n")
+        writer.close()
+
+    async with await asyncio.start_server(reply, "127.0.0.1", 0) as server:
+        url = f"http://127.0.0.1:{server.sockets[0].getsockname()[1]}"
+        assert (await client.get(url)).status_code == 201
+
+
+async def test_an_upload_to_a_server_that_stops_reading_times_out(client):
+    with socket.create_server(("127.0.0.1", 0)) as deaf, pytest.raises(httpx.WriteTimeout):
+        await client.post(
+            f"http://127.0.0.1:{deaf.getsockname()[1]}",
+            content=bytes(64 * 2**20),
+            timeout=httpx.Timeout(30, write=0.2),
+        )

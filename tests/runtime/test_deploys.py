@@ -133,3 +133,15 @@ async def test_arqs_own_entry_decides_nothing(draft_env, waiting_job, shared_red
         await redis.set(f"arq:job:{waiting_job.id}", '{"f": "other", "a": ["everything"]}')
     async with release(draft_env)[0].worker():
         assert await waiting_job.result(PATIENCE) == "q3"
+
+
+async def test_a_signal_under_a_key_that_the_worker_lacks_ends_no_job(draft, draft_env, logs):
+    ring = f"{generate_vault_key()},{draft_env['WALKAWAY_VAULT_KEYS']}"
+    (old, report), (new, _) = release(draft_env), release(draft_env, vault_keys=ring)
+    async with new:
+        async with old.worker():
+            job = await new.get((await report.enqueue(draft.user_token("alice"), "q3")).id)
+            await job.signal("go")
+            await until(lambda: logs.named("job.set_aside", job))
+        async with new.worker():
+            assert await job.result(PATIENCE) == "q3"

@@ -19,7 +19,7 @@ from walkaway._runtime.attempts import retry_delay
 class Row(BaseModel):
     id: int = Field(alias="ID")
     seen: datetime
-    note: str = "none"
+    note: str = Field("none", serialization_alias="remark")
 
 
 @dataclasses.dataclass
@@ -29,7 +29,7 @@ class Page:
     ratio: float
 
 
-PAGE = Page([Row(ID=1, seen=datetime(2026, 1, 2, tzinfo=UTC))], Decimal("1.10"), 0.5)
+PAGE = Page([Row(ID=1, note="kept", seen=datetime(2026, 1, 2, tzinfo=UTC))], Decimal("1.10"), 0.5)
 
 
 async def run(app, body, *args):

@@ -21,6 +21,7 @@ from tests.support.harness import (
     write_once,
 )
 from walkaway import App, JobCancelled
+from walkaway._store import leases
 from walkaway.testing import Sandbox
 
 ENDINGS = {
@@ -192,7 +193,11 @@ async def test_every_ending_revokes_the_handle_and_wipes_the_tokens(
 
 
 async def test_on_stop_runs_until_it_has_succeeded_once(draft, draft_app, logs):
-    told = []
+    told, noted = [], []
+
+    @draft_app.on_stop
+    async def note(info):
+        noted.append(info)
 
     @draft_app.on_stop
     async def tell(info):
@@ -205,7 +210,7 @@ async def test_on_stop_runs_until_it_has_succeeded_once(draft, draft_app, logs):
     async with draft_app.worker():
         await until(lambda: len(told) == 2)
     assert (told[1].id, told[1].subject, told[1].stop.cause) == (job.id, "alice", "ended_by_server")
-    assert len(logs.named("job.on_stop_failed")) == 1
+    assert len(logs.named("job.on_stop_failed")) == len(noted) == 1
 
 
 async def test_on_stop_runs_again_if_its_worker_went_away(draft, draft_env):
@@ -268,3 +273,24 @@ async def test_less_scope_than_the_step_needs_is_a_stop(draft, draft_app):
         draft.permissions["alice"] = READ
         assert (await stop_of(job)).cause == "scope_withdrawn"
         await until(lambda: not draft.live_handles())
+
+
+async def test_a_cancel_that_overtakes_the_reply_to_a_claim_is_heard(
+    draft, draft_app, queue, logs, monkeypatch
+):
+    real_claim, messages = leases.claim, []
+
+    async def slow_claim(*arguments):
+        claims, pause = await real_claim(*arguments)
+        if claims:
+            await job.cancel()
+            await until(lambda: any(message.startswith("halt") for message in messages))
+        return claims, pause
+
+    monkeypatch.setattr(leases, "claim", slow_claim)
+    job = await reading_job(draft_app, scope=BOTH["docs"]).enqueue(draft.user_token("alice"))
+    with draft_app._services().listener.to_workers(queue, messages.append):
+        await until(lambda: messages)
+        async with draft_app.worker():
+            await until(lambda: logs.named("job.finished", job))
+    assert [call for call in draft.calls if call.kind == "api"] == []

@@ -178,3 +178,56 @@ async def test_a_waiting_job_spends_nothing_and_stops_when_its_handle_expires(dr
         draft.handle_lifetime = 7200
         await job.resume(draft.user_token("alice"))
         assert (await reaches(job, "waiting")).waiting == before.waiting
+
+
+async def test_a_busy_worker_does_not_park_a_job_between_the_steps_of_another_branch(app):
+    async def nothing(step):
+        pass
+
+    def hog():
+        time.sleep(0.03)  # every turn of the loop outlasts the time that a run gets to settle
+        turns.append(asyncio.get_running_loop().call_soon(hog))
+
+    @app.job
+    async def body(ctx):
+        async def branch():
+            async with asyncio.TaskGroup() as group:
+                group.create_task(ctx.step("first", nothing))
+            await ctx.step("ask", nothing)
+
+        await asyncio.gather(ctx.wait_for("answer"), branch())
+
+    async with app.worker():
+        job, turns = await body.enqueue(None), []
+        hog()
+        try:
+            assert (await reaches(job, "waiting")).steps == 2
+        finally:
+            turns[-1].cancel()
+
+
+async def test_a_sleep_until_a_fixed_time_replays_once_that_has_passed(app):
+    @app.job
+    async def body(ctx, when: datetime) -> bool:
+        await ctx.sleep("until", when - datetime.now(UTC))
+        return datetime.now(UTC) >= when
+
+    async with app.worker():
+        job = await body.enqueue(None, datetime.now(UTC) + timedelta(seconds=0.3))
+        assert await job.result(PATIENCE)
+
+
+async def test_resume_gives_a_wait_that_failed_the_job_a_new_deadline(app):
+    timeouts = [0.05]
+
+    @app.job
+    async def body(ctx) -> int:
+        return await ctx.wait_for("answer", timeout=timeouts[-1])
+
+    async with app.worker():
+        job = await body.enqueue(None)
+        await reaches(job, "failed")
+        timeouts.append(600)
+        await job.resume(None)
+        await job.signal("answer", 5)
+        assert await job.result(PATIENCE) == 5

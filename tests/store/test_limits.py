@@ -71,3 +71,20 @@ async def test_json_is_nested_at_most_64_deep(paused, depth):
     else:
         with pytest.raises(InvalidInput, match="nested more than 64"):
             await paused[1].signal("other", value)
+
+
+async def test_large_events_share_the_256_mib_and_the_oldest_go_first(app, shared_sandbox):
+    async def chatter(step):
+        for letter in "abcde":
+            await step.emit(letter * 10_000)
+
+    @app.job
+    async def body(ctx):
+        async with raw_redis(shared_sandbox.redis_url) as redis:
+            await redis.hset(f"walkaway:job:{ctx.job_id}", "bytes", 256 * 2**20 - 25_000)
+        await ctx.step("chatter", chatter)
+
+    async with app.worker():
+        job = await body.enqueue(None)
+        await reaches(job, "succeeded")
+    assert [event.data[0] async for event in job.events() if event.kind == "output"] == ["d", "e"]

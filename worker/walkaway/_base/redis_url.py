@@ -41,6 +41,8 @@ def describe(url: str) -> str:
 
 def _options(url: str) -> dict[str, Any]:
     options: dict[str, Any] = {**_DEFAULTS, **parse_url(url)}
+    for name in ("decode_responses", "protocol"):  # from a URL that other programs share
+        options.pop(name, None)
     if options.get("connection_class") is SSLConnection:
         options.setdefault("ssl_check_hostname", options.get("ssl_cert_reqs") != "none")
     return options

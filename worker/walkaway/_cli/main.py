@@ -9,6 +9,7 @@ import typer
 from walkaway._base.errors import WalkawayError
 
 from . import commands
+from .discreet import refuse_tokens
 
 
 def build() -> typer.Typer:
@@ -26,6 +27,7 @@ def build() -> typer.Typer:
 
 def main() -> None:
     try:
+        refuse_tokens(sys.argv[1:])
         build()(prog_name="walkaway")
     except WalkawayError as error:
         sys.exit(f"error: {error}")

@@ -1,9 +1,12 @@
 """A pool of HTTP connections that many httpx clients share."""
 
+import asyncio
 import functools
 import os
 import ssl
 import urllib.request
+from collections.abc import AsyncIterator
+from typing import cast
 
 import aiohttp
 import httpx
@@ -13,6 +16,7 @@ from walkaway._base.errors import ConfigError
 
 from .urls import is_loopback
 
+_CHUNK = 64 * 1024
 _NOT_SENT = (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError)
 
 
@@ -30,8 +34,12 @@ class Pool(httpx.AsyncBaseTransport):
 
     async def handle_async_request(self, request: httpx.Request) -> httpx.Response:
         route = self._route(_proxy_for(request.url.scheme, request.url.host))
+        if isinstance(request.stream, httpx.ByteStream):
+            await request.aread()  # or a redirected GET would go out chunked
         try:
-            return await route.handle_async_request(request)
+            if isinstance(request.stream, httpx.ByteStream) and len(request.content) <= _CHUNK:
+                return await route.handle_async_request(request)
+            return await _upload(route, request)
         except (httpx.TransportError, aiohttp.ClientError) as error:
             failure = _translate(error)
         # Raised out here, so that it does not chain aiohttp's error, which holds the headers.
@@ -50,7 +58,9 @@ class Pool(httpx.AsyncBaseTransport):
                     limit=self._connections, keepalive_timeout=4, ssl=context
                 )
                 self._session = aiohttp.ClientSession(
-                    connector=connector, cookie_jar=aiohttp.DummyCookieJar()
+                    connector=connector,
+                    cookie_jar=aiohttp.DummyCookieJar(),
+                    response_class=_Response,
                 )
                 # Or aiohttp would send a request again by itself, with a proof already used.
                 self._session._retry_connection = False
@@ -58,6 +68,47 @@ class Pool(httpx.AsyncBaseTransport):
                 verify=context, proxy=httpx.Proxy(proxy) if proxy else None, client=self._session
             )
         return self._routes[proxy]
+
+
+class _Response(aiohttp.ClientResponse):
+    async def start(self, connection: aiohttp.connector.Connection) -> aiohttp.ClientResponse:
+        """httpx-aiohttp raises on a reason phrase that is not UTF-8."""
+        await super().start(connection)
+        self.reason = (self.reason or "").encode("ascii", "replace").decode()
+        return self
+
+
+async def _upload(route: AiohttpTransport, request: httpx.Request) -> httpx.Response:
+    """Send a large body under httpx's write timeout, for which aiohttp has no counterpart."""
+    seconds = request.extensions.get("timeout", {}).get("write")
+    loop, unanswered = asyncio.get_running_loop(), True
+
+    def allow(time: float | None) -> None:
+        if unanswered and not limit.expired():
+            limit.reschedule(None if time is None else loop.time() + time)
+
+    class Watched(httpx.AsyncByteStream):
+        async def __aiter__(self) -> AsyncIterator[bytes]:
+            async for data in cast(httpx.AsyncByteStream, request.stream):
+                for start in range(0, len(data), _CHUNK):
+                    allow(seconds)
+                    yield data[start : start + _CHUNK]
+                allow(None)
+
+    watched = httpx.Request(
+        request.method,
+        request.url,
+        headers=request.headers,
+        stream=Watched(),
+        extensions=request.extensions,
+    )
+    try:
+        async with asyncio.timeout(None) as limit:
+            return await route.handle_async_request(watched)
+    except TimeoutError:
+        raise httpx.WriteTimeout("The server stopped reading the request.") from None
+    finally:
+        unanswered = False
 
 
 async def read_at_most(response: httpx.Response, limit: int) -> bytes | None:

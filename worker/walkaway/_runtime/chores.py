@@ -115,12 +115,18 @@ class Chores:
             return True
         # As it was at the stop, even if the job has been resumed since.
         info = job_info(job).model_copy(update={"state": JobState.STOPPED, "stop": status.stop})
-        told = True
-        for hook in self._hooks:
-            try:
-                async with asyncio.timeout(_HOOK_TIMEOUT):
-                    await hook(info)
-            except (Exception, SystemExit) as error:
-                log.error("job.on_stop_failed", job_id=job.id, traceback=describe_fully(error, ()))
-                told = False
-        return told or item.tries >= _HOOK_TRIES
+        await asyncio.gather(*(_insist(hook, info) for hook in self._hooks))
+        return True
+
+
+async def _insist(hook: Callable[[JobInfo], Awaitable[object]], info: JobInfo) -> None:
+    """Each hook is tried by itself, so that one that fails does not make the others repeat."""
+    for tries in range(_HOOK_TRIES):
+        if tries:
+            await asyncio.sleep(back_off(tries, first=0.5, longest=30.0))
+        try:
+            async with asyncio.timeout(_HOOK_TIMEOUT):
+                await hook(info)
+            return
+        except (Exception, SystemExit) as error:
+            log.error("job.on_stop_failed", job_id=info.id, traceback=describe_fully(error, ()))

@@ -119,6 +119,7 @@ class Context:
                 record = await self._receive(Wait(name=name, signal=True, until=until), codec)
                 await self._run.write(record, "advanced")
             if record.result is None:
+                self._run.last_failures.append(name)
                 raise TimeoutError(f"{what} did not come in time.")
             return codec.decode(record.result, what)
 

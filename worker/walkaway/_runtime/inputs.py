@@ -12,12 +12,13 @@ _LONGEST_DURATION = 1e10
 
 
 def seconds(duration: Duration, what: str) -> float:
+    """A negative one, such as `deadline - now` once that has passed, is zero."""
     value = duration.total_seconds() if isinstance(duration, timedelta) else duration
     if isinstance(value, bool) or not isinstance(value, int | float):
         raise InvalidInput(f"{what} must be seconds or a timedelta, not {type(value).__name__}.")
-    if not 0 <= value <= _LONGEST_DURATION:
-        raise InvalidInput(f"{what} must be from 0 to {_LONGEST_DURATION:.0f} seconds.")
-    return float(value)
+    if not abs(value) <= _LONGEST_DURATION:
+        raise InvalidInput(f"{what} must be a number of seconds up to {_LONGEST_DURATION:.0f}.")
+    return max(float(value), 0.0)
 
 
 def is_name(value: object) -> bool:

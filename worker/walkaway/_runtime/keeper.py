@@ -35,8 +35,14 @@ class Keeper:
         self._loop_thread = threading.get_ident()
         self._leases: set[Lease] = set()
         self._stopping = threading.Event()
+        self._thread = threading.Thread(target=self._keep, name="walkaway-leases", daemon=True)
         self._beat = time.monotonic()
         self._reported_beat = 0.0
+
+    @property
+    def has_died(self) -> bool:
+        started = self._thread.ident is not None
+        return started and not self._thread.is_alive() and not self._stopping.is_set()
 
     def hold(self, job_id: str, token: str, asked_at: float) -> Lease:
         lease = Lease(job_id, token, self._sure_until(asked_at))
@@ -48,13 +54,12 @@ class Keeper:
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
-        thread = threading.Thread(target=self._keep, name="walkaway-leases", daemon=True)
-        thread.start()
+        self._thread.start()
         try:
             yield
         finally:
             self._stopping.set()
-            await asyncio.to_thread(thread.join)
+            await asyncio.to_thread(self._thread.join)
 
     def _sure_until(self, asked_at: float) -> float:
         return asked_at + self._seconds * 0.9

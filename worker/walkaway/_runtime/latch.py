@@ -12,6 +12,7 @@ class Halt(Enum):
     STOPPED = auto()  # a delegation has ended
     PARKED = auto()  # it only waits, so it gives up its slot
     HANDED_BACK = auto()  # the worker is shutting down
+    SET_ASIDE = auto()  # this worker lacks the key to something that it must read
     LOST = auto()  # cancelled, or another worker has it
 
 

@@ -6,6 +6,7 @@ from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
 from walkaway._base.errors import Unavailable
+from walkaway._base.sealing import CannotOpen
 from walkaway._delegation.ledger import TokenNote
 from walkaway._delegation.manager import TokenManager
 from walkaway._delegation.records import Holding
@@ -35,6 +36,7 @@ class Run:
         self.records: dict[str, StepRecord] = {}
         self.signals: list[Signal] = []
         self.last_failures: list[str] = []  # steps that have failed since one last started
+        self.unreadable: CannotOpen | None = None
         self._turn = asyncio.Lock()
         self._writes = 0
         self._unanswered = 0
@@ -102,6 +104,9 @@ class Run:
                 self._unanswered -= 1
         except (LeaseLost, Unavailable):
             self.halt(Halt.LOST)
+        except CannotOpen as error:
+            self.unreadable = error
+            self.halt(Halt.SET_ASIDE)
         raise Halted
 
     def _lease_in_doubt(self) -> bool:

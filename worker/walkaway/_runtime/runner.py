@@ -126,6 +126,8 @@ class Runner:
             await self._finish(Ending(JobState.SUCCEEDED, result=self._result), "job.finished")
         elif stops:
             await self._stop(stops[0])
+        elif run.unreadable is not None:
+            await self._set_aside(str(run.unreadable))
         elif reason is Halt.PARKED:
             await self._park()
         else:

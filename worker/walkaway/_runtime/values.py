@@ -6,7 +6,7 @@ import inspect
 import json
 import math
 import typing
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable, Coroutine
 from types import SimpleNamespace
 from typing import Any
 
@@ -34,9 +34,11 @@ class Codec:
         except ValidationError as error:
             raise InvalidInput(f"{what} does not fit its type: {_problems(error)}.") from None
         try:
-            data = self._adapter.dump_json((valid,), by_alias=True, round_trip=True, warnings=False)
+            data = self._adapter.dump_json(
+                (valid,), by_alias=False, round_trip=True, warnings=False
+            )
             _check_limits(data, what)
-            (copy,) = self._adapter.validate_json(data)
+            (copy,) = self._adapter.validate_json(data, by_name=True)
         except InvalidInput:
             raise
         except (ValueError, TypeError, RecursionError):
@@ -48,7 +50,7 @@ class Codec:
 
     def decode(self, text: str, what: str) -> Any:
         try:
-            return self._adapter.validate_json(f"[{text}]")[0]
+            return self._adapter.validate_json(f"[{text}]", by_name=True)[0]
         except ValidationError as error:
             raise InvalidInput(
                 f"{what} was stored with another type than the code has now: {_problems(error)}."
@@ -67,7 +69,7 @@ def codec_for(annotation: Any, what: str) -> Codec:
     except (PydanticUserError, TypeError):
         raise InvalidInput(
             f"{what} has the type {annotation!r}, which cannot be stored as JSON. Use plain "
-            "types, dataclasses or pydantic models."
+            "types, dataclasses, pydantic models, or the TypedDict of typing_extensions."
         ) from None
 
 
@@ -87,12 +89,13 @@ def annotation_of(function: Callable[..., Any], name: str) -> Any:
     holder = SimpleNamespace(__annotations__={name: written})
     scope = getattr(function, "__globals__", {})
     try:
-        return typing.get_type_hints(holder, scope, _closure(function), include_extras=True)[name]
+        hint = typing.get_type_hints(holder, scope, _closure(function), include_extras=True)[name]
     except NameError as error:
         raise InvalidInput(
             f"Cannot resolve an annotation of {function.__qualname__}: {error}. Define or import "
             "that type at the top level of its module."
         ) from None
+    return typing.get_args(hint)[-1] if typing.get_origin(hint) in (Awaitable, Coroutine) else hint
 
 
 def _closure(function: Any) -> dict[str, Any]:
@@ -158,6 +161,12 @@ def _culprit(value: object) -> str:
                 return "it has a string with a lone surrogate, which is not Unicode text"
             if isinstance(item, dict) and not all(isinstance(key, str) for key in item):
                 return "it has keys that are not strings. Annotate its exact type"
+            if isinstance(item, BaseModel):
+                return (
+                    f"it has a {type(item).__name__}. Annotate its exact type and that of its "
+                    "fields. JSON drops a SecretStr, and a model needs its own ser_json_bytes "
+                    "and ser_json_inf_nan for bytes and NaN"
+                )
             if not isinstance(item, str | int | float | list | tuple | dict | None):
                 return f"it has a value of type {type(item).__name__}. Annotate its exact type"
         unique = {id(part): part for item in level for part in _parts(item)}

@@ -9,7 +9,10 @@ from walkaway._store.records import Wait
 
 from .latch import Halt, Latch
 
-_SETTLE = 0.02  # time for another branch of the body to start its next step
+# Time for another branch of the body to start its next step. On a busy worker one turn of the
+# event loop can take longer than the seconds, and each task group on the way takes a few turns.
+_SETTLE_SECONDS = 0.02
+_SETTLE_TURNS = 25
 
 
 class Waits:
@@ -29,7 +32,7 @@ class Waits:
         self._latch = latch
         self._busy = 0
         self._pending: dict[asyncio.Future[None], tuple[Wait, int]] = {}
-        self._timer: asyncio.TimerHandle | None = None
+        self._timer: asyncio.Handle | None = None
         self.parked_on: tuple[Wait, ...] = ()
         self.signals_seen: int | None = None  # by every wait that the run is parked on
         self.signal_news = 0
@@ -69,10 +72,12 @@ class Waits:
             self._timer.cancel()
             self._timer = None
         if self._busy == 0 and self._pending:
-            self._timer = asyncio.get_running_loop().call_later(_SETTLE, self._park)
+            self._timer = asyncio.get_running_loop().call_later(_SETTLE_SECONDS, self._park)
 
-    def _park(self) -> None:
-        if self._pending and not any(woken.done() for woken in self._pending):
+    def _park(self, turns: int = _SETTLE_TURNS) -> None:
+        if turns:
+            self._timer = asyncio.get_running_loop().call_soon(self._park, turns - 1)
+        elif self._pending and not any(woken.done() for woken in self._pending):
             pending = self._pending.values()
             self.parked_on = tuple(wait for wait, _ in pending)
             self.signals_seen = min((seen for wait, seen in pending if wait.signal), default=None)

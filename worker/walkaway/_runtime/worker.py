@@ -8,8 +8,9 @@ an enqueue wakes the worker. Plain arq jobs and cron jobs still go through arq's
 import asyncio
 import contextlib
 import time
-from collections.abc import AsyncIterator, Coroutine
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from contextvars import ContextVar
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import arq.worker
@@ -35,7 +36,9 @@ if TYPE_CHECKING:
 _LARGEST_CLAIM = 200
 _POLL = 1.0  # in case a published wake-up is lost
 _HEARTBEAT = 0.5  # arq's cron looks this far ahead
+_TO_RENEW = 0.6
 _SWEEP = 5.0
+_UNWELL = 10.0
 _LAST_CHORES = 2.0
 
 _plain_claim: ContextVar[Claim] = ContextVar("plain_claim")
@@ -69,15 +72,23 @@ class Worker(arq.worker.Worker):
         self._chores = Chores(services, self._outage, app._stop_hooks)
         self._slots: dict[asyncio.Task[None], Lease] = {}
         self._runners: dict[tuple[str, str], Runner] = {}
+        self._early_halts: set[tuple[str, str]] = set()  # may overtake the reply to their claim
         self._news = asyncio.Event()
+        self._broke_at: dict[str, float] = {}
         self._leaving = False
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         with self._services.listener.to_workers(self.queue_name, self._hear):
             async with self._keeper.running():
-                claiming = asyncio.create_task(self.main())
-                others = [asyncio.create_task(c) for c in (self._tidy(), self._chores.keep_up())]
+                parts = {
+                    "claiming": self.main,
+                    "tidying": self._tidy,
+                    "outbox": self._chores.keep_up,
+                }
+                claiming, *others = (
+                    asyncio.create_task(self._keep_going(*part)) for part in parts.items()
+                )
                 log.info(
                     "worker.started",
                     jobs=" ".join(self._definitions),
@@ -89,22 +100,45 @@ class Worker(arq.worker.Worker):
                 finally:
                     await self._leave(claiming, others)
 
+    def dead_parts(self) -> list[str]:
+        """The background loops that have broken lately, for a health check."""
+        now = time.monotonic()
+        broken = [name for name, at in self._broke_at.items() if now - at < _UNWELL]
+        return [*broken, "leases"] if self._keeper.has_died else broken
+
+    async def _keep_going(self, name: str, part: Callable[[], Awaitable[None]]) -> None:
+        while not self._leaving:
+            try:
+                await part()
+            except Exception as error:
+                self._broke_at[name] = time.monotonic()
+                log.error("worker.error", part=name, traceback=describe_fully(error, ()))
+                await asyncio.sleep(_POLL)
+
     async def main(self) -> None:
         """Claim when a slot is free and a job is due."""
         while not self._leaving:
             self._news.clear()
+            self._early_halts.clear()
             pause = _POLL
             if room := min(self.max_jobs - len(self._slots), _LARGEST_CLAIM):
                 try:
                     pause = min(await self._claim(room), _POLL)
                 except Unavailable as error:
                     self._outage.report(error)
-                    await asyncio.sleep(0.25)
+                    await self._sit_out_outage()
                     continue
             if pause > 0:
                 timer = self.loop.call_later(pause, self._news.set)
                 await self._news.wait()
                 timer.cancel()
+
+    async def _sit_out_outage(self) -> None:
+        """Leases may have run out meanwhile. Their holders get to renew before anyone claims."""
+        with contextlib.suppress(Unavailable):
+            ping = partial(self._services.redis.command, "PING")
+            await self._outage.outlast(ping, lambda: self._leaving)
+            await asyncio.sleep(_TO_RENEW)
 
     async def _claim(self, room: int) -> float:
         services, asked_at = self._services, time.monotonic()
@@ -125,6 +159,8 @@ class Worker(arq.worker.Worker):
         runner = Runner(Run(self._services, self._outage, claim.job, lease), self._definitions)
         self._runners[lease.token, lease.job_id] = runner
         lease.on_lost = lambda: runner.run.halt(Halt.LOST)
+        if (lease.token, lease.job_id) in self._early_halts:
+            lease.on_lost()
         return runner()
 
     async def _run_plain(self, claim: Claim) -> None:
@@ -173,6 +209,8 @@ class Worker(arq.worker.Worker):
                 runner.run.halt(Halt.LOST)
             elif kind == "signal":
                 runner.run.waits.signalled()
+        elif kind == "halt":
+            self._early_halts.add((lease, job_id))
 
     async def _tidy(self) -> None:
         """arq's cron, health key and aborts, and our own indexes."""

@@ -64,11 +64,20 @@ local function tell_workers(queue, message)
   redis.call('PUBLISH', 'walkaway:workers:' .. queue, message)
 end
 
+-- Large events share the job's allowance of bytes. Returns whether they are within it.
+local function count_event(job, event, sign)
+  if #event <= 1024 then return nil end
+  local bytes = redis.call('HINCRBY', job.key, 'event_bytes', sign * #event)
+  return bytes + (tonumber(redis.call('HGET', job.key, 'bytes')) or 0) <= MOST_BYTES
+end
+
 local function add_event(job, event)
   if event == '' then return end
   redis.call('HINCRBY', job.key, 'events', 1)
-  if redis.call('RPUSH', events_key(job.id), event) > EVENTS_KEPT then
-    redis.call('LPOP', events_key(job.id))
+  local length, fits = redis.call('RPUSH', events_key(job.id), event), count_event(job, event, 1)
+  while length > EVENTS_KEPT or (fits == false and length > 1) do
+    fits = count_event(job, redis.call('LPOP', events_key(job.id)), -1) or fits
+    length = length - 1
   end
   redis.call('PUBLISH', 'walkaway:changed:' .. job.id, '')
 end

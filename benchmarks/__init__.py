@@ -1,0 +1,1 @@
+"""Walkaway beside its peers. docs/performance.md gives the method."""

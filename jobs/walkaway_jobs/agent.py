@@ -13,8 +13,8 @@ from walkaway.agents import Durable
 from pydantic_ai import AbstractToolset, Agent, Tool, UsageLimits
 from pydantic_ai.models import Model
 
-from .agent_script import scripted_model
-from .agent_tools import api_tool
+from ._agent_script import scripted_model
+from ._agent_tools import api_tool
 
 __all__ = ["agent_job", "api_tool"]
 

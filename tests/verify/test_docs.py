@@ -1,4 +1,4 @@
-"""The three examples of docs/verify.md run as they are written."""
+"""The examples of docs/verify.md run as they are written."""
 
 import re
 from pathlib import Path
@@ -7,8 +7,12 @@ import httpx
 import pytest
 from aiohttp import test_utils, web
 
+from tests.support.client_issued import private_pem
+from tests.support.draft_rules import new_key
+from walkaway.verify import AccessDenied
+
 PAGE = Path(__file__).parents[2] / "docs" / "verify.md"
-SET_UP, *EXAMPLES = re.findall(r"```python\n(.*?)```", PAGE.read_text(), re.S)
+SET_UP, *EXAMPLES, GRANTS = re.findall(r"```python\n(.*?)```", PAGE.read_text(), re.S)
 
 
 async def ask(app, headers):
@@ -30,3 +34,13 @@ async def test_an_example_admits_a_reader_and_no_one_else(example, signer, verif
     admitted, refused = await ask(names["app"], headers)
     assert admitted == {"user": "alice", "through": "worker"}
     assert "insufficient_scope" in str(refused)
+
+
+async def test_the_example_with_grants_offers_their_scheme(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("docs-api.pem").write_text(private_pem(new_key()))
+    names = {}
+    exec(GRANTS, names)
+    with pytest.raises(AccessDenied) as caught:
+        await names["verifier"].verify("GET", "/", {})
+    assert "Grant realm" in caught.value.headers["WWW-Authenticate"]

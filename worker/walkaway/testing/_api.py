@@ -83,8 +83,11 @@ class SampleApi:
             Route("/comments", self._list_comments),
             Route("/comments", self._add_comment, methods=["POST"]),
         ]
-        key = SigningKey.generate() if grants else None
-        asking = key and Grants(client_id=API_CLIENT_ID, client_key=key.private_pem(), interval=1)
+        asking, public_jwk = None, None
+        if grants:
+            key = SigningKey.generate()
+            asking = Grants(client_id=API_CLIENT_ID, client_key=key.private_pem(), interval=1)
+            public_jwk = json.dumps(key.public_jwk)
         self.verifier = Verifier(
             issuer=issuer,
             audience=url,
@@ -95,7 +98,7 @@ class SampleApi:
         )
         self._url = url
         self._app = VerifyMiddleware(Starlette(routes=routes), self.verifier)
-        return json.dumps(key.public_jwk) if key else None
+        return public_jwk
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         arrived = time.time()

@@ -16,8 +16,9 @@ _GRANT_TYPES = ("", "jwt", grants.GRANT_TYP)  # the proposal names none
 
 @dataclass(frozen=True, slots=True)
 class ClientToken:
-    """A token signed with the certificate that its grant names. The grant may be a forgery."""
+    """A well-formed token for this request. Neither signature has been checked."""
 
+    signed: Jwt
     signed_grant: Jwt
     grant: grants.Grant
     scope: Scope
@@ -42,7 +43,6 @@ def read_client_token(text: str, *, issuer: str, target: str, method: str, url: 
         raise InvalidToken("The grant is for another target.")
     if not actors(signed_grant.claims):
         raise InvalidToken("The grant has no usable act.")
-    _check_signer(token, grant)
 
     nonce, scope = claims.get("nonce"), claims.get("scope", signed_grant.claims["scope"])
     if not isinstance(nonce, str) or not 0 < len(nonce) <= _LONGEST_NONCE:
@@ -53,6 +53,7 @@ def read_client_token(text: str, *, issuer: str, target: str, method: str, url: 
     if claims.get("htm", method) != method or not same_target(claims.get("htu", url), url):
         raise InvalidToken("The access token was made for another request.")
     return ClientToken(
+        token,
         signed_grant,
         grant,
         parse_scope(scope) & grant.scope,
@@ -85,7 +86,8 @@ def _parse(text: object, fault: str) -> Jwt:
         raise InvalidToken(fault) from None
 
 
-def _check_signer(token: Jwt, grant: grants.Grant) -> None:
+def check_signer(token: Jwt, grant: grants.Grant) -> None:
+    """Call once the grant is known to be real, so that no stranger's certificate is parsed."""
     if token.header.get("alg") != grant.algorithm:
         raise InvalidToken("The access token's alg is not the grant's aud_alg.")
     chain = token.header.get("x5c")

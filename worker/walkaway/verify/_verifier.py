@@ -15,7 +15,7 @@ from walkaway._oauth.scopes import parse_scope
 from walkaway._oauth.urls import htu, require_secure
 
 from ._caller import Caller
-from ._client_issued import check_times, read_client_token
+from ._client_issued import check_signer, check_times, read_client_token
 from ._denial import AccessDenied, Challenger
 from ._grant_status import Grants, GrantStatus
 from ._jwks import RemoteKeys
@@ -149,6 +149,7 @@ class Verifier:
         )
         if not await self._keys.verify(token.signed_grant):
             raise InvalidToken("The grant was not signed by its issuer.")
+        check_signer(token.signed, token.grant)
         grant, claims, now = token.grant, token.signed_grant.claims, time.time()
         if not await self._ledger.is_first_use(check_times(token, now, self._leeway), now):
             raise InvalidToken("The access token's nonce has been used before.")

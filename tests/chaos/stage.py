@@ -45,13 +45,21 @@ class Restartable:
         self.busy = asyncio.Lock()  # one fault at a time for each process
 
     async def start(self):
+        """As a supervisor would: a worker that starts while Redis is down says so, and exits."""
+        for _ in range(20):
+            self._launch()
+            await until(lambda: self.process.poll() is not None or self._is_ready(self), 90)
+            if self.process.poll() is None:
+                return
+        raise RuntimeError(f"It does not start: see {self._log}.")
+
+    def _launch(self):
         self.kill()
         with self._log.open("ab") as log:
             self._log_start = log.tell()
             options = {"env": {**os.environ, **self._env}, "cwd": ROOT, "stderr": log}
             command = (sys.executable, "-m", *self._command)
             self.process = self._running.enter_context(child_process(*command, **options))
-        await until(lambda: self._is_ready(self), patience=90)
 
     def has_logged(self, text):
         with self._log.open("rb") as log:

@@ -97,7 +97,7 @@ async def test_only_a_request_that_never_left_is_a_connect_error(client):
 )
 async def test_metadata_is_found_at_either_location(client, where):
     def answer(path):
-        return (200, f'{{"issuer": "{issuer}"}}') if path == where else (404, "<html>")
+        return (200, f'{{"issuer": "{issuer}"}}') if path == where else (502, "<html>")
 
     async with http_server(answer) as (port, _):
         issuer = f"http://127.0.0.1:{port}/tenant/"

@@ -18,6 +18,10 @@ LARGEST_REPLY = 256 * 1024
 _TIMEOUTS = {"timeout": httpx.Timeout(5.0).as_dict()}
 
 
+class _ServerError(Unavailable):
+    pass
+
+
 @dataclass(frozen=True, slots=True)
 class Metadata:
     issuer: str
@@ -61,7 +65,7 @@ async def get_json(pool: Pool, url: str, peer: Peer | None = None) -> dict[str, 
     except httpx.HTTPError as error:
         raise Unavailable(f"Cannot reach {url} ({error or type(error).__name__}).") from None
     if response.status_code == 429 or response.is_server_error:
-        raise Unavailable(f"{url} answered HTTP {response.status_code}.")
+        raise _ServerError(f"{url} answered HTTP {response.status_code}.")
     if peer is not None:
         peer.learn(response.headers, sent_at)
     try:
@@ -75,9 +79,13 @@ async def discover(
     pool: Pool, issuer: str, *, allow_http: bool = False, peer: Peer | None = None
 ) -> Metadata:
     """Fetch the metadata of `issuer`. Raises Unavailable, or ConfigError if it is the wrong URL."""
-    named = None
+    named, trouble = None, None
     for url in well_known_urls(issuer):
-        document = await get_json(pool, url, peer) or {}
+        try:
+            document = await get_json(pool, url, peer) or {}
+        except _ServerError as error:  # a gateway may answer so for a path that it does not route
+            trouble = trouble or error
+            continue
         if document.get("issuer") == issuer:  # RFC 8414, 3.3: as raw strings
             return Metadata(issuer, document, allow_http)
         named = named or document.get("issuer")
@@ -86,6 +94,6 @@ async def discover(
             f"The server at {issuer} calls itself {str(named)[:200]!r}. The configured issuer "
             "must be exactly that, to the trailing slash."
         )
-    raise ConfigError(
+    raise trouble or ConfigError(
         f"{issuer} publishes no OAuth metadata under /.well-known/. Check the issuer's URL."
     )

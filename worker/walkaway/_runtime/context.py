@@ -1,5 +1,6 @@
 """What a job's body gets: steps, sleeps and waits, each recorded under its name."""
 
+import asyncio
 import contextlib
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
@@ -24,6 +25,7 @@ from .values import Codec, annotation_of, codec_for
 T = TypeVar("T")
 Args = TypeVarTuple("Args")
 
+_REPLAYED_A_TURN = 500
 _TIMED_OUT = "timed out"
 
 
@@ -87,7 +89,7 @@ class Context:
             return result
 
     async def sleep(self, name: str, duration: inputs.Duration) -> None:
-        """Sleep without a worker, and without spending a refresh."""
+        """Sleep without a worker, and spend no refresh but a keep-alive."""
         async with self._named(name) as record:
             until = await self._deadline(record, inputs.seconds(duration, "The length of a sleep"))
             while time.time() < until:
@@ -137,6 +139,8 @@ class Context:
             inner.add(name)
         run.last_failures.clear()
         with run.latch.cancelling(), run.waits.busy():
+            if len(self._names) % _REPLAYED_A_TURN == 0:
+                await asyncio.sleep(0)  # a long replay awaits nothing else
             yield run.records.get(name) or StepRecord(name=name)
         await run.latch.check()
 
@@ -190,5 +194,5 @@ class Context:
                 "and enqueue the job again."
             )
         url, manager = run.services.resource(resource).url, run.managers[resource]
-        prover = run.services.actor.prover(manager.delegation)
-        return url, Authority(manager, prover, wanted, origin(httpx.URL(url)))
+        signer = run.services.actor.signer(manager.delegation, wanted)
+        return url, Authority(manager, signer, wanted, origin(httpx.URL(url)))

@@ -36,8 +36,8 @@ class Keeper:
         self._leases: set[Lease] = set()
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._keep, name="walkaway-leases", daemon=True)
-        self._beat = time.monotonic()
-        self._reported_beat = 0.0
+        self._pinged_at: float | None = None  # until the event loop answers
+        self._reported = 0.0
 
     @property
     def has_died(self) -> bool:
@@ -92,11 +92,14 @@ class Keeper:
 
     def _stall(self, interval: float) -> float:
         """For how long the event loop has not answered. The first sign of it is logged."""
-        beat = self._beat
-        silence = time.monotonic() - beat
-        self._loop.call_soon_threadsafe(self._answer)
-        if silence > max(2 * interval, 1.0) and beat != self._reported_beat:
-            self._reported_beat = beat
+        pinged_at = self._pinged_at
+        if pinged_at is None:
+            self._pinged_at = time.monotonic()
+            self._loop.call_soon_threadsafe(self._answer)
+            return 0.0
+        silence = time.monotonic() - pinged_at
+        if silence > max(interval, 1.0) and pinged_at != self._reported:
+            self._reported = pinged_at
             frame = sys._current_frames().get(self._loop_thread)
             log.warning(
                 "worker.stalled",
@@ -109,4 +112,4 @@ class Keeper:
         return silence
 
     def _answer(self) -> None:
-        self._beat = time.monotonic()
+        self._pinged_at = None

@@ -86,6 +86,14 @@ def annotation_of(function: Callable[..., Any], name: str) -> Any:
     written = getattr(function, "__annotations__", {}).get(name, Any)
     if written is None or written is Any or type(written) is type:
         return written
+    # A closure is a new function in every run, and a cache would keep what it captured.
+    resolve = _resolve.__wrapped__ if getattr(function, "__closure__", None) else _resolve
+    return resolve(getattr(function, "__func__", function), name)
+
+
+@functools.lru_cache(maxsize=1024)
+def _resolve(function: Any, name: str) -> Any:
+    written = function.__annotations__[name]
     holder = SimpleNamespace(__annotations__={name: written})
     scope = getattr(function, "__globals__", {})
     try:

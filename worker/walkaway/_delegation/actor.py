@@ -1,8 +1,9 @@
-"""The OAuth actor: this deployment's identity, and the four things that it asks the issuer."""
+"""The OAuth actor: this deployment's identity, and what it asks the issuer."""
 
 import hashlib
 import hmac
 import secrets
+import time
 from collections.abc import Sequence
 from typing import Literal
 from urllib.parse import urlencode
@@ -11,40 +12,38 @@ from walkaway._base.errors import ConfigError, DelegationRefused, Unavailable
 from walkaway._oauth import names
 from walkaway._oauth.client import AuthorizationServer, Form
 from walkaway._oauth.dpop import Prover
-from walkaway._oauth.jose import peek
 from walkaway._oauth.keys import SigningKey
-from walkaway._oauth.replies import Granted, Refused, Reply
-from walkaway._oauth.scopes import Scope, format_scope
+from walkaway._oauth.replies import Granted, Refused, Reply, Unknown
+from walkaway._oauth.scopes import Scope
 
-from . import handles
-from .endings import USER_REQUIRED
-from .lifetimes import UnfitToken, read_token
-from .records import Delegation, Holding, Intent, Resource, Token
+from . import admission, grants
+from .exchange import exchange
+from .modes import MODES
+from .records import Delegation, Holding, Intent, ModeName, Resource, Terms, Token
+from .signers import GrantSigner, Signer, TokenSigner
 
 Narrowing = Literal["auto", "refresh", "exchange"]
 
-_NEW_TOKEN = "Pass a current access token that this issuer accepts, from a user who is signed in."
-_ADVICE = {
-    "invalid_request": _NEW_TOKEN,
-    "invalid_grant": _NEW_TOKEN,
-    "invalid_client": "Check WALKAWAY_CLIENT_ID, and that the issuer has WALKAWAY_CLIENT_KEY's "
-    "public key.",
-    "invalid_scope": "Check the job's scopes against the user's permissions and the policy.",
-    "invalid_target": "Check WALKAWAY_RESOURCES against the issuer's policy.",
-    **dict.fromkeys(USER_REQUIRED, "Have the user sign in again, more strongly."),
-}
+_NOTHING_TO_REVOKE = frozenset({"unsupported_token_type", "invalid_grant", "invalid_token"})
 
 
 class Actor:
+    """`mode` and `terms` are for new delegations. A stored one keeps its own."""
+
     def __init__(
         self,
         server: AuthorizationServer,
         client_id: str,
         dpop_keys: Sequence[SigningKey],
         narrowing: Narrowing,
+        mode: ModeName = "handle",
+        terms: Terms | None = None,
     ) -> None:
         self.server = server
+        self.mode = mode
+        self.terms = terms or Terms()
         self._client_id = client_id
+        self._keys = {key.thumbprint: key for key in dpop_keys}
         self._provers = {key.thumbprint: Prover(key) for key in dpop_keys}
         self._narrowing = narrowing
 
@@ -58,7 +57,16 @@ class Actor:
             )
         return self._provers[delegation.dpop_key]
 
+    def signer(self, delegation: Delegation, scope: Scope) -> Signer:
+        """For one step. Raises ConfigError."""
+        prover = self.prover(delegation)
+        if delegation.certificate is None:
+            return TokenSigner(prover)
+        return GrantSigner(self._keys[delegation.dpop_key], delegation.certificate, scope)
+
     def narrows_by_exchange(self, delegation: Delegation) -> bool:
+        if delegation.mode == "grant":
+            return False
         if self._narrowing == "auto":
             return delegation.downscoping == "offered"
         return self._narrowing == "exchange" and delegation.downscoping != "refused"
@@ -70,78 +78,101 @@ class Actor:
         target: Resource,
         scope: Scope,
         issued: list[Delegation],
+        terms: Terms | None = None,
     ) -> tuple[Holding, str]:
         """Exchange the user's token, for a holding and the subject.
 
         A delegation goes into `issued` before it is judged, so that the caller can revoke it.
         """
-        issuer = self.server.issuer
-        try:
-            metadata = await self.server.metadata()
-        except Unavailable as error:
-            raise _unavailable(issuer, str(error)) from None
-        prover = next(iter(self._provers.values()))
-        blank = Delegation(
-            id=secrets.token_hex(16),
-            issuer=issuer,
-            client_id=self._client_id,
-            resource=resource,
-            target=target,
-            scope=scope,
-            dpop_key=prover.thumbprint,
-            downscoping="offered"
-            if metadata.offers(names.DOWNSCOPING_SUPPORTED)
-            else "not_offered",
-        )
+        mode = MODES[self.mode]
+        blank = await self._blank(resource, target, scope, terms or self.terms)
+        form = mode.opening(user_token, blank, self._keys[blank.dpop_key])
+        blank = blank.model_copy(update={"certificate": grants.certificate_in(form)})
         reply = await self.server.post(
             "token_endpoint",
-            handles.opening(user_token, target, scope),
-            prover=prover,
+            form,
+            prover=self.prover(blank),
             idempotency_key=blank.id,
             persist=True,
             expect="access_token",
         )
-        wanted = f"{format_scope(scope)!r} at {resource!r}"
         if isinstance(reply, Refused):
-            advice = _ADVICE.get(reply.error, "The issuer's log has the reason.")
-            raise DelegationRefused(
-                f"{issuer} refused to exchange the user's token for {wanted} "
-                f"({reply.reason!r}). {advice}"
-            )
+            raise admission.refused(blank, reply)
         if not isinstance(reply, Granted):
-            raise _unavailable(issuer, reply.reason)
-        delegation = handles.with_handle_from(reply, blank)
+            raise _unavailable(blank.issuer, reply.reason)
+        delegation = mode.kept(reply, blank)
         issued.append(delegation)
-        token = _first_token(reply, delegation, wanted)
-        return Holding(delegation=delegation, tokens=(token,)), _subject(delegation, token)
+        token = admission.first_token(reply, delegation)
+        subject = admission.subject_in(delegation, token)
+        if subject is None and delegation.mode == "refresh_token":
+            token, subject = admission.as_described(await self._describe(token), delegation, token)
+        if subject is None:
+            raise DelegationRefused(
+                f"{delegation.issuer} named no user: its handle has no `sub` (handle draft, 4.2)."
+            )
+        return Holding(delegation=delegation, tokens=(token,)), subject
 
     async def refresh(self, delegation: Delegation, intent: Intent) -> Reply:
         form = {name: value.get_secret_value() for name, value in intent.request.items()}
         return await self._ask(delegation, form, _idempotency_key(delegation, form))
 
     async def narrow(self, delegation: Delegation, parent: Token, scope: Scope) -> Reply:
-        token = parent.value.get_secret_value()
-        form = handles.exchange(token, names.ACCESS_TOKEN, delegation.target, scope)
+        form = exchange(parent.value.get_secret_value(), delegation.target, scope)
         return await self._ask(delegation, form, None)
 
+    async def introspect(self, form: Form, *, persist: bool = False) -> Reply:
+        """RFC 7662. A success has a verdict under `active`."""
+        try:
+            reply = await self.server.post("introspection_endpoint", form, persist=persist)
+        except ConfigError as error:
+            return Refused("misconfigured", str(error))
+        if isinstance(reply, Granted) and reply.fields.verdict("active") is None:
+            return Unknown("the reply to an introspection has no `active`")
+        return reply
+
     async def revoke(self, delegation: Delegation) -> str | None:
-        """Revoke the handle (RFC 7009). Returns why to try again later, or None when done."""
-        if delegation.handle is None:
+        """Give the delegation back (RFC 7009). Returns why to try later, or None when done."""
+        form = delegation.handle and MODES[delegation.mode].revocation(delegation)
+        if not form:
             return None
         try:
             self._require_own(delegation)
             if "revocation_endpoint" not in (await self.server.metadata()).members:
                 return None
-            form = handles.revocation(delegation.handle)
             reply = await self.server.post("revocation_endpoint", form)
         except (ConfigError, Unavailable) as error:
             return str(error)
-        if isinstance(reply, Refused) and reply.error in (
-            "unsupported_token_type",
-            "invalid_grant",
-        ):
+        if isinstance(reply, Refused) and reply.error in _NOTHING_TO_REVOKE:
             return None
         return None if isinstance(reply, Granted) else reply.reason
+
+    async def _blank(
+        self, resource: str, target: Resource, scope: Scope, terms: Terms
+    ) -> Delegation:
+        try:
+            metadata = await self.server.metadata()
+        except Unavailable as error:
+            raise _unavailable(self.server.issuer, str(error)) from None
+        offered = metadata.offers(names.DOWNSCOPING_SUPPORTED)
+        return Delegation(
+            id=secrets.token_hex(16),
+            mode=self.mode,
+            issuer=self.server.issuer,
+            client_id=self._client_id,
+            resource=resource,
+            target=target,
+            scope=scope,
+            dpop_key=next(iter(self._keys)),
+            downscoping="offered" if offered else "not_offered",
+            terms=terms,
+            capped_at=terms.max_lifetime and time.time() + terms.max_lifetime,
+        )
+
+    async def _describe(self, token: Token) -> Granted | Refused:
+        reply = await self.introspect({"token": token.value.get_secret_value()}, persist=True)
+        if not isinstance(reply, Granted | Refused):
+            raise _unavailable(self.server.issuer, reply.reason)
+        return reply
 
     async def _ask(self, delegation: Delegation, form: Form, idempotency_key: str | None) -> Reply:
         try:
@@ -164,40 +195,12 @@ class Actor:
             )
 
 
-def _first_token(reply: Granted, delegation: Delegation, wanted: str) -> Token:
-    try:
-        token = read_token(reply, delegation.scope, delegation)
-    except UnfitToken as error:
-        raise DelegationRefused(str(error)) from None
-    if missing := delegation.scope - token.scope:
-        raise DelegationRefused(
-            f"{delegation.issuer} did not grant {format_scope(missing)!r} of {wanted}. "
-            + _ADVICE["invalid_scope"]
-        )
-    if delegation.handle is None:
-        raise DelegationRefused(
-            f"{delegation.issuer} issued a token for {wanted}, but no delegation handle, so the "
-            "job could not outlive it. Allow handles for this client and resource in its policy."
-        )
-    return token
-
-
-def _subject(delegation: Delegation, token: Token) -> str:
-    """The user, as the issuer names them. Its reply came over TLS, so it needs no signature."""
-    for credential in (delegation.handle, token.value):
-        subject = peek(credential.get_secret_value()).get("sub") if credential else None
-        if isinstance(subject, str) and subject:
-            return subject.encode(errors="backslashreplace").decode()
-    raise DelegationRefused(
-        f"{delegation.issuer} named no user: its handle has no `sub` (handle draft, 4.2)."
-    )
-
-
 def _idempotency_key(delegation: Delegation, form: Form) -> str:
     """Derived and not stored, so that it outlives a lost intent."""
-    handle = delegation.handle.get_secret_value() if delegation.handle else ""
     request = urlencode(sorted(form.items()))
-    return hmac.new(handle.encode(), request.encode(), hashlib.sha256).hexdigest()
+    if delegation.mode == "refresh_token":  # with a fixed token, each refresh looks like the last
+        request += f" {delegation.generation}"
+    return hmac.new(delegation.credential.encode(), request.encode(), hashlib.sha256).hexdigest()
 
 
 def _unavailable(issuer: str, reason: str) -> Unavailable:

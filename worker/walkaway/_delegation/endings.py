@@ -66,7 +66,7 @@ def needs_user(resource: str, demands: Mapping[str, str | None], scope: Scope) -
 
 
 def after_refusal(delegation: Delegation, refusal: Refused, scope: Scope, now: float) -> Stop:
-    """The stop for an error in `ENDED`. `delegation` is as it was before that request."""
+    """The stop for an error that means the end. `delegation` is as it was before that request."""
     if refusal.error in USER_REQUIRED:
         # The worker's own auth_session is left behind: it is bound to the worker's key.
         max_age = refusal.fields.number("max_age")
@@ -85,7 +85,7 @@ def infer(delegation: Delegation, now: float, *, our_fault: bool = False) -> Sto
         cause = StopCause.CLIENT_REJECTED
     elif delegation.refreshes_remaining == 0:
         cause = StopCause.REFRESH_CAP
-    elif delegation.expired(now + _ROUNDING):
+    elif delegation.is_over(now + _ROUNDING):
         cause = StopCause.LIFETIME_CAP
     else:
         cause = StopCause.ENDED_BY_SERVER

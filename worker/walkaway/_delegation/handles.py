@@ -1,56 +1,52 @@
-"""The requests and replies of draft-zhu-oauth-async-delegation-00."""
+"""Mode `handle`: the requests and replies of draft-zhu-oauth-async-delegation-00."""
 
 from pydantic import SecretStr
 
 from walkaway._oauth import names
+from walkaway._oauth.client import Form
 from walkaway._oauth.jose import peek
-from walkaway._oauth.replies import Granted, as_number
-from walkaway._oauth.scopes import Scope, format_scope
+from walkaway._oauth.keys import SigningKey
+from walkaway._oauth.replies import Granted, Refused, as_number
+from walkaway._oauth.scopes import Scope
 
-from .lifetimes import expiry
-from .records import Delegation, Resource
+from .endings import ENDED
+from .exchange import exchange
+from .lifetimes import expiry, read_token
+from .records import Delegation, Token
 
-
-def exchange(token: str, token_type: str, target: Resource, scope: Scope) -> dict[str, str]:
-    """A plain token exchange (RFC 8693, 2.1)."""
-    return {
-        "grant_type": names.TOKEN_EXCHANGE,
-        "subject_token": token,
-        "subject_token_type": token_type,
-        **({"audience": target.audience} if target.audience else {"resource": target.url}),
-        "scope": format_scope(scope),
-    }
+_ASK = {"request_delegation_handle": "true"}
 
 
-def opening(user_token: str, target: Resource, scope: Scope) -> dict[str, str]:
+def opening(user_token: str, blank: Delegation, key: SigningKey) -> Form:
     """Section 5.1."""
-    form = exchange(user_token, names.ACCESS_TOKEN, target, scope)
-    return {**form, "request_delegation_handle": "true"}
+    return exchange(user_token, blank.target, blank.scope) | _ASK
 
 
-def refresh(handle: SecretStr, target: Resource, scope: Scope) -> dict[str, str]:
-    """Section 6.1."""
-    form = exchange(handle.get_secret_value(), names.DELEGATION_HANDLE, target, scope)
-    return {**form, "request_delegation_handle": "true"}
-
-
-def revocation(handle: SecretStr) -> dict[str, str]:
-    """Section 8.1."""
-    return {"token": handle.get_secret_value(), "token_type_hint": "delegation_handle"}
-
-
-def with_handle_from(reply: Granted, delegation: Delegation) -> Delegation:
+def kept(reply: Granted, delegation: Delegation) -> Delegation:
     """Sections 5.2 and 6.3. The claims only schedule; with no new handle, the old one is spent."""
     handle = reply.fields.credential("delegation_handle")
     claims = peek(handle or "")
     expires_at = expiry(reply, reply.fields.number("delegation_handle_expires_in"), claims)
-    remaining = as_number(claims.get("refreshes_remaining"))
-    if handle is None:
-        remaining = 0
-    return delegation.model_copy(
-        update={
-            "handle": None if handle is None else SecretStr(handle),
-            "expires_at": delegation.expires_at if expires_at is None else expires_at,
-            "refreshes_remaining": None if remaining is None else max(int(remaining), 0),
-        }
+    return delegation.renewed(
+        0 if handle is None else as_number(claims.get("refreshes_remaining")),
+        handle=None if handle is None else SecretStr(handle),
+        expires_at=delegation.expires_at if expires_at is None else expires_at,
     )
+
+
+def token(reply: Granted, asked: Scope, delegation: Delegation) -> Token:
+    return read_token(reply, asked, delegation)
+
+
+def renewal(delegation: Delegation, scope: Scope) -> Form:
+    """Section 6.1."""
+    return exchange(delegation.credential, delegation.target, scope, names.DELEGATION_HANDLE) | _ASK
+
+
+def is_the_end(refusal: Refused, delegation: Delegation) -> bool:
+    return refusal.error in ENDED
+
+
+def revocation(delegation: Delegation) -> Form | None:
+    """Section 8.1."""
+    return {"token": delegation.credential, "token_type_hint": "delegation_handle"}

@@ -30,7 +30,7 @@ class TokenNote(Record):
             expires_at=token.expires_at,
             trigger=trigger,
             refreshes_remaining=delegation.refreshes_remaining,
-            delegation_expires_at=delegation.expires_at,
+            delegation_expires_at=delegation.ends_at,
         )
 
 

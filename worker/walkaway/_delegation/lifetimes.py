@@ -5,19 +5,17 @@ from collections.abc import Mapping
 
 from pydantic import SecretStr
 
-from walkaway._base.errors import WalkawayError
+from walkaway._oauth import names
 from walkaway._oauth.jose import peek
 from walkaway._oauth.replies import Granted, as_number
 from walkaway._oauth.scopes import Scope, format_scope, parse_scope
 
 from .records import Delegation, Token
+from .weakenings import UnfitToken as UnfitToken
+from .weakenings import Weakening, not_opted_in
 
 _UNSTATED_LIFETIME = 300.0
 SAME_MOMENT = 1.25  # two expiries this close are one, rounded twice
-
-
-class UnfitToken(WalkawayError):
-    """The server issued a token that must not be used."""
 
 
 def refresh_margin(lifetime: float) -> float:
@@ -46,42 +44,37 @@ def read_token(reply: Granted, asked: Scope, delegation: Delegation) -> Token:
     if value is None:
         raise UnfitToken(f"{delegation.issuer} sent a reply with no usable access_token.")
     claims = peek(value)
-    confirmation = claims.get("cnf")
-    bound_to = confirmation.get("jkt") if isinstance(confirmation, dict) else None
-    kind = (reply.fields.text("token_type") or ("dpop" if bound_to else "")).lower()
-    if kind != "dpop" or bound_to not in (None, delegation.dpop_key):
-        raise UnfitToken(
-            f"{delegation.issuer} issued a Bearer token, or one for another key, where a "
-            "DPoP-bound token is required. Turn DPoP on for this client there."
-        )
     claimed = claims.get("scope")
     in_token = parse_scope(claimed) if isinstance(claimed, str) else None
     # RFC 6749, 5.1: a reply with no scope grants the one asked for.
     granted = next(scope for scope in (reply.fields.scope(), in_token, asked) if scope is not None)
-    if wider := (granted | (in_token or granted)) - asked:
-        raise UnfitToken(
-            f"{delegation.issuer} issued a token with a wider scope than was asked for (it adds "
-            f"{format_scope(wider)[:200]!r}). Make it grant this client only what is asked."
-        )
+    weakenings = _judge(reply, claims, (granted | (in_token or granted)) - asked, delegation)
     expires_at = expiry(reply, reply.fields.number("expires_in"), claims)
     if expires_at is None:
         expires_at = reply.sent_at + _UNSTATED_LIFETIME
     lifetime = max(expires_at - reply.sent_at, 0.0)
-    capped = delegation.expires_at is not None and _same(expires_at, delegation.expires_at)
+    capped = delegation.expires_at is not None and same_moment(expires_at, delegation.expires_at)
+    usable_until = expires_at - min(5.0, lifetime / 10)  # time for a request to arrive
+    if delegation.capped_at is not None and delegation.capped_at <= usable_until:
+        expires_at, usable_until, capped = delegation.capped_at, delegation.capped_at, True
     margin = refresh_margin(lifetime) * random.uniform(0.85, 1)  # noqa: S311
     return Token(
         value=SecretStr(value),
-        scope=granted,
+        scheme="Bearer" if "bearer_tokens" in weakenings else "DPoP",
+        weakenings=weakenings,
+        scope=granted & asked,
         issued_at=reply.sent_at,
         expires_at=expires_at,
-        usable_until=expires_at - min(5.0, lifetime / 10),  # time for a request to arrive
+        usable_until=usable_until,
         refresh_at=None if capped else expires_at - margin,
     )
 
 
 def as_successor(token: Token, previous: Token | None) -> Token:
     """A token that ends when the last one did has met the session's end: refresh no more."""
-    if previous is None or previous.narrowed or not _same(token.expires_at, previous.expires_at):
+    if previous is None or previous.narrowed:
+        return token
+    if not same_moment(token.expires_at, previous.expires_at):
         return token
     shrunk = token.expires_at - token.issued_at < previous.expires_at - previous.issued_at - 1
     return token.model_copy(update={"refresh_at": None}) if shrunk else token
@@ -97,5 +90,36 @@ def as_child(token: Token, parent: Token) -> Token:
     return token.model_copy(update=update)
 
 
-def _same(one: float, other: float) -> bool:
+def same_moment(one: float, other: float) -> bool:
     return abs(one - other) <= SAME_MOMENT
+
+
+def _judge(
+    reply: Granted, claims: Mapping[str, object], wider: Scope, delegation: Delegation
+) -> frozenset[Weakening]:
+    """The weakenings that the token needs. Only `refresh_token` mode can accept any."""
+    issuer, negotiable = delegation.issuer, delegation.mode == "refresh_token"
+    confirmation = claims.get("cnf")
+    bound_to = confirmation.get("jkt") if isinstance(confirmation, dict) else None
+    kind = (reply.fields.text("token_type") or ("dpop" if bound_to else "bearer")).lower()
+    kinds = ("dpop", "bearer") if negotiable else ("dpop",)
+    if kind not in kinds or bound_to not in (None, delegation.dpop_key):
+        raise UnfitToken(
+            f"{issuer} issued a Bearer token, or one for another key, where a "
+            "DPoP-bound token is required. Turn DPoP on for this client there."
+        )
+    added = format_scope(wider - {names.OFFLINE_ACCESS} if negotiable else wider)[:200]
+    if added and not negotiable:
+        raise UnfitToken(
+            f"{issuer} issued a token with a wider scope than was asked for (it adds "
+            f"{added!r}). Make it grant this client only what is asked."
+        )
+    found: dict[Weakening, bool] = {
+        "bearer_tokens": kind == "bearer",
+        "wider_scope": bool(added),
+        "no_actor": negotiable and "sub" in claims and not isinstance(claims.get("act"), dict),
+    }
+    needed = frozenset(name for name in found if found[name])
+    if unchosen := needed - delegation.terms.weakenings:
+        raise not_opted_in(issuer, unchosen, added)
+    return needed

@@ -15,12 +15,13 @@ from . import endings
 from .actor import Actor
 from .endings import Stop
 from .ledger import Ledger
-from .lifetimes import UnfitToken
-from .planning import GiveUp, Narrow, Refresh, Wait, back_off, due_at, next_move, usable
+from .planning import GiveUp, Narrow, Refresh, Wait, back_off, due_at, next_move, upkeep_at, usable
 from .records import Delegation, Holding, Token, Trigger
 from .requests import Requests, Setback
+from .weakenings import UnfitToken
 
 _LONGEST_PAUSE = 10.0
+_NO_STEP: Scope = frozenset()
 
 
 class Closed(asyncio.CancelledError):
@@ -86,6 +87,18 @@ class TokenManager:
             elif pause:
                 await asyncio.sleep(pause)
         raise Closed
+
+    async def start(self) -> None:
+        """Keep the delegation alive from now on. If that is overdue, wait for one attempt."""
+        due = upkeep_at(self.holding, self._clock())
+        if due is None:
+            return
+        if due <= self._clock() < self._not_before:
+            await asyncio.sleep(self._not_before - self._clock())
+            self._not_before = 0.0
+        self._schedule()
+        if self._in_flight is not None:
+            await asyncio.wait([self._in_flight])
 
     @contextlib.contextmanager
     def keeping_fresh(self, scope: Scope) -> Iterator[None]:
@@ -155,12 +168,26 @@ class TokenManager:
             self._in_flight = asyncio.create_task(self._request(move, scope, trigger))
         return None
 
+    def _keep_up(self) -> float | None:
+        """Start a keep-alive, or return how long to wait first. A running step gets its token."""
+        delegation = self.delegation
+        if (pause := self._not_before - self._clock()) > 0:
+            return pause
+        ask = delegation.scope
+        if not self._actor.narrows_by_exchange(delegation):
+            ask = next((scope for scope in self._running if scope <= ask), ask)
+        self._in_flight = asyncio.create_task(self._request(Refresh(ask), _NO_STEP, "keep_alive"))
+        return None
+
     async def _request(self, move: Narrow | Refresh, scope: Scope, trigger: Trigger) -> None:
         resource = self.delegation.resource
         try:
             if isinstance(move, Narrow):
                 with span("narrow", resource=resource, scope=format_scope(scope)):
                     outcome = await self._requests.narrow(move.parent, scope)
+            elif self.delegation.mode == "grant":
+                with span("confirm", resource=resource, trigger=trigger):
+                    outcome = await self._requests.confirm(scope)
             else:
                 with span("refresh", resource=resource, trigger=trigger):
                     outcome = await self._requests.refresh(move.scope, scope, trigger)
@@ -182,8 +209,8 @@ class TokenManager:
         self._failures += 1
         pause = back_off(self._failures, first=0.2, longest=_LONGEST_PAUSE)
         self._not_before = now + max(pause, setback.retry_after or 0.0)
-        if delegation.expires_at is not None:
-            self._not_before = min(self._not_before, delegation.expires_at)
+        if (end := delegation.over_at) is not None:
+            self._not_before = min(self._not_before, end)
         (log.error if setback.outcome == "our_fault" else log.warning)(
             "token.refresh_failed",
             job_id=self._job_id,
@@ -195,11 +222,11 @@ class TokenManager:
         )
 
     def _schedule(self) -> None:
-        """Start whatever is due for the running steps, or set the one timer for it."""
+        """Start whatever is due, or set the one timer for it."""
         if self._timer is not None:
             self._timer.cancel()
             self._timer = None
-        if self._in_flight or self._requests.closing or not self._running:
+        if self._in_flight or self._requests.closing:
             return
         now, by_exchange = self._clock(), self._actor.narrows_by_exchange(self.delegation)
         times = {
@@ -207,9 +234,13 @@ class TokenManager:
             for scope in self._running.keys() - self._unfit.keys()
             if (due := due_at(self.holding, scope, now, by_exchange=by_exchange)) is not None
         }
+        if (upkeep := upkeep_at(self.holding, now)) is not None:
+            times[_NO_STEP] = upkeep
         if not times:
             return
         scope = min(times, key=times.__getitem__)
-        pause = times[scope] - now if times[scope] > now else self._advance(scope, "scheduled")
+        pause: float | None = times[scope] - now
+        if times[scope] <= now:
+            pause = self._advance(scope, "scheduled") if scope else self._keep_up()
         if pause is not None:
             self._timer = asyncio.get_running_loop().call_later(max(pause, 0.002), self._schedule)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from walkaway._oauth.scopes import Scope
 
 from .lifetimes import SAME_MOMENT, refresh_margin
-from .records import Holding, Token
+from .records import Delegation, Holding, Token, earliest
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,11 +40,11 @@ def next_move(
     """How to get a newer token for `scope`. `failing` means that the last request failed."""
     delegation, own = holding.delegation, holding.token(scope)
     parent = holding.parent(scope) if by_exchange else None
-    if failing and delegation.expired(now):
+    if (failing and delegation.expired(now)) or now >= (delegation.capped_at or math.inf):
         return GiveUp()
     if parent is not None and usable(parent, now) and _outlasts(parent, own):
         return Narrow(parent)
-    if delegation.handle is None:
+    if delegation.handle is None or delegation.generation == delegation.terms.max_refreshes:
         return GiveUp()
     source = parent or own
     if source and source.refresh_at is None and now < (end := source.expires_at + SAME_MOMENT):
@@ -56,7 +56,7 @@ def next_move(
 def due_at(holding: Holding, scope: Scope, now: float, *, by_exchange: bool) -> float | None:
     """When a running step's token should be replaced ahead of need, if that is worth doing."""
     delegation, own = holding.delegation, holding.token(scope)
-    if own is None or delegation.expired(now):
+    if own is None or delegation.is_over(now):
         return None
     parent = holding.parent(scope) if by_exchange else None
     if parent is not None and usable(parent, now) and _outlasts(parent, own):
@@ -64,23 +64,54 @@ def due_at(holding: Holding, scope: Scope, now: float, *, by_exchange: bool) -> 
     due = (parent or own).refresh_at
     if due is None or delegation.handle is None or delegation.refreshes_remaining == 0:
         return None
-    return None if delegation.expired(due) else due
+    return None if due >= (delegation.ends_at or math.inf) else due
+
+
+def keep_alive_at(delegation: Delegation, now: float) -> float | None:
+    """When to refresh though no step needs a token, if that would put the end off."""
+    due, end = delegation.keep_alive_at, delegation.ends_at or math.inf
+    if due is None or delegation.refreshes_remaining == 0 or delegation.is_over(max(due, now)):
+        return None
+    return None if delegation.idle and delegation.idle.lapses_at >= end else due
+
+
+def upkeep_at(holding: Holding, now: float) -> float | None:
+    """When a job that is running must ask the issuer, whatever its steps are doing."""
+    delegation = holding.delegation
+    if delegation.mode != "grant":
+        return keep_alive_at(delegation, now)
+    due = earliest(*(token.refresh_at for token in holding.tokens))
+    return None if due is None or delegation.is_over(max(due, now)) else due
+
+
+def wake_at(delegation: Delegation, now: float) -> float | None:
+    """When a job that is queued or waiting needs a worker: for a keep-alive, or to be stopped."""
+    due = keep_alive_at(delegation, now)
+    if due is not None and due <= now:  # it has failed so far: each pause is as long as the delay
+        due = now + min(max(now - due, 0.25), 60.0)
+    return earliest(due, delegation.over_at)
 
 
 def covered_until(holding: Holding, start: float) -> float:
     """How long, at best, a job that starts at `start` can keep a token of the first one's life."""
     delegation, first = holding.delegation, holding.tokens[0]
-    handle_end = math.inf if delegation.expires_at is None else delegation.expires_at
+    handle_end = delegation.ends_at or math.inf
     if start >= handle_end:
         return handle_end
-    end = max(handle_end, first.expires_at)
-    if delegation.refreshes_remaining is None:
+    end, refreshes = max(handle_end, first.expires_at), delegation.refreshes_remaining
+    if refreshes is None:
         return end
+    if refreshes == 0:
+        return min(end, first.expires_at)
     lifetime = first.expires_at - first.issued_at
     each = lifetime - refresh_margin(lifetime)
-    if delegation.refreshes_remaining == 0:
-        return min(end, first.expires_at)
-    return min(end, max(start, first.expires_at) + delegation.refreshes_remaining * each)
+    if (due := keep_alive_at(delegation, first.issued_at)) is not None:
+        every = due - first.issued_at
+        keep_alives = int((start - first.issued_at) / every)
+        if keep_alives >= refreshes:
+            return min(end, first.issued_at + refreshes * every + lifetime)
+        refreshes -= keep_alives
+    return min(end, max(start, first.expires_at) + refreshes * each)
 
 
 def back_off(failures: int, *, first: float, longest: float) -> float:

@@ -1,11 +1,23 @@
 """What is kept about a delegation. These models are a stored format: only add to them."""
 
+from collections.abc import Mapping
 from typing import Literal, Self
+
+from pydantic import SecretStr
 
 from walkaway._base.secret import Record, Secret
 from walkaway._oauth.scopes import Scope
 
-Trigger = Literal["scheduled", "step", "rejected"]
+from .providers import ProviderName
+from .weakenings import Weakening
+
+ModeName = Literal["handle", "refresh_token", "grant"]
+Trigger = Literal["scheduled", "step", "rejected", "keep_alive"]
+
+
+def earliest(*moments: float | None) -> float | None:
+    """None is never."""
+    return min((moment for moment in moments if moment is not None), default=None)
 
 
 class Resource(Record):
@@ -15,8 +27,27 @@ class Resource(Record):
     audience: str | None = None
 
 
+class Terms(Record):
+    """What the operator had chosen when the delegation was taken. Durations are seconds."""
+
+    provider: ProviderName = "generic"
+    weakenings: frozenset[Weakening] = frozenset()
+    max_refreshes: int | None = None
+    max_lifetime: float | None = None
+    idle_timeout: float | None = None
+    grant_check: float = 30.0
+    grant_outage: float = 240.0
+
+
+class Idle(Record):
+    """The server's word on how long a refresh token lasts unused."""
+
+    timeout: float
+    lapses_at: float
+
+
 class Token(Record):
-    """A chained token. Times are absolute, by the worker's clock."""
+    """A chained token, or a grant as last confirmed. Times are absolute, by the worker's clock."""
 
     value: Secret
     scope: Scope
@@ -25,6 +56,8 @@ class Token(Record):
     usable_until: float
     refresh_at: float | None  # None: no refresh can extend it
     narrowed: bool = False  # down-scoped from another token, at no cost in refreshes
+    scheme: Literal["DPoP", "Bearer", "Grant"] = "DPoP"
+    weakenings: frozenset[Weakening] = frozenset()
 
 
 class Intent(Record):
@@ -35,12 +68,17 @@ class Intent(Record):
     trigger: Trigger
     deadline: float  # its sender gives up by then
 
+    @classmethod
+    def of(cls, form: Mapping[str, str], scope: Scope, trigger: Trigger) -> Self:
+        request = {name: SecretStr(value) for name, value in form.items()}
+        return cls(request=request, scope=scope, trigger=trigger, deadline=0.0)
+
 
 class Delegation(Record):
     """The right to act as one user at one resource."""
 
     id: str
-    mode: Literal["handle"] = "handle"
+    mode: ModeName = "handle"
     issuer: str
     client_id: str
     resource: str
@@ -49,14 +87,48 @@ class Delegation(Record):
     dpop_key: str  # a thumbprint, so that keys can rotate under running jobs
     downscoping: Literal["offered", "not_offered", "refused"]
     generation: int = 0  # refreshes so far
-    handle: Secret | None = None
-    expires_at: float | None = None
+    handle: Secret | None = None  # or the refresh token, or the grant
+    expires_at: float | None = None  # at the server
     refreshes_remaining: int | None = None
     intent: Intent | None = None
     ignore_rejections_until: float = 0.0
+    terms: Terms = Terms()
+    capped_at: float | None = None  # when the worker stops of its own accord
+    idle: Idle | None = None
+    keep_alive_at: float | None = None
+    grant_id: str | None = None
+    certificate: str | None = None  # of the DPoP key, as the grant names it
+
+    @property
+    def credential(self) -> str:
+        return self.handle.get_secret_value() if self.handle else ""
+
+    @property
+    def ends_at(self) -> float | None:
+        """The end that no refresh puts off."""
+        return earliest(self.expires_at, self.capped_at)
+
+    @property
+    def over_at(self) -> float | None:
+        """The end, unless a refresh comes first."""
+        return earliest(self.ends_at, self.idle and self.idle.lapses_at)
 
     def expired(self, now: float) -> bool:
-        return self.expires_at is not None and now >= self.expires_at
+        """Whether it is dead at the server too, so that nothing is left to revoke."""
+        end = earliest(self.expires_at, self.idle and self.idle.lapses_at)
+        return end is not None and now >= end
+
+    def is_over(self, now: float) -> bool:
+        return (end := self.over_at) is not None and now >= end
+
+    def next_generation(self) -> Self:
+        return self.model_copy(update={"generation": self.generation + 1, "intent": None})
+
+    def renewed(self, refreshes_at_server: float | None, **fields: object) -> Self:
+        cap = self.terms.max_refreshes
+        left = earliest(refreshes_at_server, None if cap is None else cap - self.generation)
+        remaining = None if left is None else max(int(left), 0)
+        return self.model_copy(update={**fields, "refreshes_remaining": remaining})
 
 
 class Holding(Record):
@@ -66,8 +138,9 @@ class Holding(Record):
     tokens: tuple[Token, ...] = ()
 
     def token(self, scope: Scope) -> Token | None:
+        """A grant serves every scope within its own, since the signer narrows it."""
         for token in self.tokens:
-            if token.scope == scope:
+            if token.scope == scope or (token.scheme == "Grant" and scope <= token.scope):
                 return token
         return None
 

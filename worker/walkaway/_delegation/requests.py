@@ -1,23 +1,23 @@
-"""One refresh, or one narrowing, from the first write to the last."""
+"""One refresh, one narrowing or one check of a grant, from the first write to the last."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
-
-from pydantic import SecretStr
 
 from walkaway._base.log import log
 from walkaway._oauth.client import CALL_TIMEOUT
 from walkaway._oauth.replies import Granted, Refused, Unknown, Unreached
 from walkaway._oauth.scopes import Scope, format_scope
 
-from . import endings, handles
+from . import endings, grants
 from .actor import Actor
 from .endings import Stop, StopCause
 from .ledger import Ledger, TokenNote
-from .lifetimes import UnfitToken, as_child, as_successor, read_token
+from .lifetimes import as_child, as_successor
+from .modes import MODES
 from .planning import usable
 from .records import Holding, Intent, Token, Trigger
+from .weakenings import UnfitToken
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,6 +49,7 @@ class Requests:
     ) -> None:
         self.holding = holding
         self.closing = False
+        self._mode = MODES[holding.delegation.mode]
         self._actor = actor
         self._ledger = ledger
         self._job_id = job_id
@@ -57,7 +58,8 @@ class Requests:
 
     async def refresh(self, ask: Scope, need: Scope, trigger: Trigger) -> Outcome:
         before = self.holding.delegation
-        intent = before.intent or self._intent(ask, trigger)  # an open one is settled first
+        # An open intent is settled first.
+        intent = before.intent or Intent.of(self._mode.renewal(before, ask), ask, trigger)
         deadline = self._clock() + CALL_TIMEOUT
         if not await self._write(intent=intent.model_copy(update={"deadline": deadline})):
             return None
@@ -68,8 +70,8 @@ class Requests:
         unsent = intent.model_copy(update={"deadline": 0.0})
         if not await self._write(intent=unsent if in_doubt else None):
             return None  # a worker that lost the lease had the reply, and has saved it
-        if isinstance(reply, Refused) and reply.error in endings.ENDED:
-            return endings.after_refusal(before, reply, need, self._clock())
+        if isinstance(reply, Refused) and self._mode.is_the_end(reply, before):
+            return endings.after_refusal(before, reply, need or ask, self._clock())
         return None if self.closing else _setback(reply)
 
     async def narrow(self, parent: Token, scope: Scope) -> Outcome:
@@ -84,7 +86,7 @@ class Requests:
             return _setback(reply)
         self._doubted_parent = False
         try:
-            token = as_child(read_token(reply, scope, delegation), parent)
+            token = as_child(self._mode.token(reply, scope, delegation), parent)
         except UnfitToken as error:
             return error
         if token.scope != scope:
@@ -94,22 +96,32 @@ class Requests:
         self._log("token.narrowed", token)
         return self._unless_stale(token) if usable(parent, self._clock()) else None
 
-    def _intent(self, scope: Scope, trigger: Trigger) -> Intent:
+    async def confirm(self, need: Scope) -> Outcome:
+        """Ask whether a grant is still active. That spends nothing, so it needs no intent."""
         delegation = self.holding.delegation
-        assert delegation.handle is not None  # noqa: S101  (planning gives up without one)
-        form = handles.refresh(delegation.handle, delegation.target, scope)
-        request = {name: SecretStr(value) for name, value in form.items()}
-        return Intent(request=request, scope=scope, trigger=trigger, deadline=0.0)
+        reply = await self._actor.introspect(self._mode.renewal(delegation, need))
+        if not isinstance(reply, Granted):
+            self.holding = grants.through_an_outage(self.holding)
+            return _setback(reply)
+        if not reply.fields.flag("active"):
+            return endings.infer(delegation, self._clock())
+        token = self._mode.token(reply, delegation.scope, delegation)
+        self.holding = Holding(delegation=delegation, tokens=(token,))
+        if not need <= token.scope:
+            return Stop(cause=StopCause.SCOPE_WITHDRAWN, resource=delegation.resource)
+        await self._write()
+        if setback := self._unless_stale(token):
+            self.holding = grants.through_an_outage(self.holding)
+        return setback
 
     async def _accept(self, reply: Granted, intent: Intent, need: Scope) -> Outcome:
         """The old handle is spent, so the new one is saved whatever the rest of the reply is."""
         old = self.holding
-        delegation = handles.with_handle_from(reply, old.delegation)
+        delegation = self._mode.kept(reply, old.delegation.next_generation())
         holding = Holding(delegation=delegation, tokens=old.tokens)
-        holding = holding.changed(generation=delegation.generation + 1, intent=None)
         token, unfit = None, None
         try:
-            token = read_token(reply, intent.scope, delegation)
+            token = self._mode.token(reply, intent.scope, delegation)
         except UnfitToken as error:
             unfit = error
         else:

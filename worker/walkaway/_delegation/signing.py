@@ -10,9 +10,8 @@ from dataclasses import dataclass
 
 import httpx
 
-from walkaway._oauth.dpop import Peer, Peers, Prover
+from walkaway._oauth.dpop import Peers
 from walkaway._oauth.headers import parse_challenges
-from walkaway._oauth.jose import sha256_b64url
 from walkaway._oauth.pool import Pool, read_at_most
 from walkaway._oauth.scopes import Scope
 from walkaway._oauth.urls import Origin, origin
@@ -20,6 +19,7 @@ from walkaway._oauth.urls import Origin, origin
 from .endings import needs_user
 from .manager import Closed, TokenManager
 from .records import Token
+from .signers import Signer
 
 _NEW_PROOFS = 4
 _BUFFERED_BODY = 1024 * 1024
@@ -31,7 +31,7 @@ class Authority:
     """What one step may do: this scope, at this origin."""
 
     manager: TokenManager
-    prover: Prover
+    signer: Signer
     scope: Scope
     origin: Origin
 
@@ -50,8 +50,6 @@ class StepTransport(httpx.AsyncBaseTransport):
         self._peers = peers
         self._guard = guard
         self._authority = authority
-        self._signed_with: Token | None = None
-        self._authorization = self._ath = ""
 
     async def handle_async_request(self, request: httpx.Request) -> httpx.Response:
         await self._guard()
@@ -70,7 +68,8 @@ class StepTransport(httpx.AsyncBaseTransport):
         while True:
             token = await self._token(authority)
             offset, sent_at = peer.offset, time.time()
-            signed = self._sign(request, token, authority.prover, peer)
+            signed = _copy(request)
+            authority.signer.sign(signed, token, peer)
             response = await self._pool.handle_async_request(signed)
             peer.learn(response.headers, sent_at)
             if response.status_code != 401:
@@ -105,19 +104,12 @@ class StepTransport(httpx.AsyncBaseTransport):
                 return token
             await authority.manager.token(authority.scope)
 
-    def _sign(
-        self, request: httpx.Request, token: Token, prover: Prover, peer: Peer
-    ) -> httpx.Request:
-        if token is not self._signed_with:
-            value = token.value.get_secret_value()
-            self._signed_with = token
-            self._authorization, self._ath = f"DPoP {value}", sha256_b64url(value)
-        signed = object.__new__(httpx.Request)  # copy.copy would drop the body
-        signed.__dict__.update(request.__dict__)
-        signed.headers = request.headers.copy()
-        signed.headers["Authorization"] = self._authorization
-        signed.headers["DPoP"] = prover.proof(request.method, request.url, peer, self._ath)
-        return signed
+
+def _copy(request: httpx.Request) -> httpx.Request:
+    copy = object.__new__(httpx.Request)  # copy.copy would drop the body
+    copy.__dict__.update(request.__dict__)
+    copy.headers = request.headers.copy()
+    return copy
 
 
 async def _make_repeatable(request: httpx.Request) -> bool:
@@ -133,7 +125,7 @@ async def _make_repeatable(request: httpx.Request) -> bool:
 def _challenge(response: httpx.Response) -> dict[str, str]:
     """The parameters of the challenge that names an error (RFC 9449, 7.2)."""
     challenges = parse_challenges(response.headers.get("www-authenticate", ""))
-    for scheme in ("dpop", "bearer"):
+    for scheme in ("dpop", "grant", "bearer"):
         for challenge in challenges:
             if challenge.scheme == scheme and "error" in challenge.parameters:
                 return challenge.parameters

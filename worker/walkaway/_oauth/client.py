@@ -26,7 +26,11 @@ CALL_TIMEOUT = 10.0
 """One call, with its retries, ends within this many seconds."""
 
 _METADATA_LIFE = 300.0
-_SECRET_PARAMETERS = ("subject_token", "actor_token", "token", "password", "client_assertion")
+_SECRET_PARAMETERS = (
+    *("subject_token", "actor_token", "refresh_token", "token"),
+    *("password", "client_assertion"),
+)
+_SUCCESSORS = ("delegation_handle", "refresh_token")
 _TIMEOUTS = {"timeout": {"connect": 4.0}}
 
 
@@ -168,8 +172,8 @@ class AuthorizationServer:
             return Unknown(f"the reply is longer than {LARGEST_REPLY // 1024} KiB")
         fields = Fields.parse(body)
         complete = fields.credential(expect) if expect else not fields.text("error")
-        # A handle is worth saving whatever else is wrong with its reply.
-        if response.is_success and (complete or fields.credential("delegation_handle")):
+        # A successor is worth saving whatever else is wrong with its reply.
+        if response.is_success and (complete or any(map(fields.credential, _SUCCESSORS))):
             return Granted(fields, sent_at, peer.offset)
         wait = parse_retry_after(response.headers.get("retry-after"), peer.now())
         sent = tuple(form[name] for name in _SECRET_PARAMETERS if name in form)

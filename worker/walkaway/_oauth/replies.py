@@ -47,6 +47,13 @@ class Fields:
     def flag(self, name: str) -> bool:
         return self._members.get(name) in (True, "true")
 
+    def verdict(self, name: str) -> bool | None:
+        """A flag for which absent and false differ."""
+        return True if self.flag(name) else False if self.member(name) in (False, "false") else None
+
+    def member(self, name: str) -> object:
+        return self._members.get(name)
+
     def scope(self) -> Scope | None:
         value = self.text("scope")
         return None if value is None else parse_scope(value)

@@ -204,7 +204,7 @@ def _require_cover(holding: Holding, run_at: float | None, duration: float) -> N
             f"With its run_at and expected_duration the job needs a delegation for "
             f"{start + duration - now:,.0f} s, but the lifetime and refreshes of the one for "
             f"{delegation.resource!r} cover {max(covered - now, 0):,.0f} s. Run it sooner, split "
-            "it, or raise the caps in the issuer's policy."
+            "it, or raise the caps: the issuer's, and WALKAWAY_MAX_* if you have set them."
         )
 
 

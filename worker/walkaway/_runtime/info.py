@@ -77,7 +77,7 @@ def job_info(job: StoredJob) -> JobInfo:
                 resource=delegation.resource,
                 scope=format_scope(delegation.scope),
                 refreshes_remaining=delegation.refreshes_remaining,
-                expires_at=_time(delegation.expires_at),
+                expires_at=_time(delegation.ends_at),
             )
             for delegation in job.delegations
         ),

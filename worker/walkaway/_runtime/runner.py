@@ -71,6 +71,11 @@ class Runner:
             )
         if job.count("bytes"):
             run.records = await self._store(run.store.steps)
+        early = self._is_early()
+        for manager in run.managers.values():
+            await manager.start()
+        if early:
+            return await self._put_back()
         log.info("job.started", job_id=job.id, job=definition.name, subject=job.spec.subject)
         with span("run", parent=job.spec.traceparent, job=definition.name, job_id=job.id):
             await self._execute(definition, job.take_arguments())
@@ -89,6 +94,28 @@ class Runner:
             run.services.resource(resource)
             run.services.actor.prover(manager.delegation)
         return self._definitions[spec.function]
+
+    def _is_early(self) -> bool:
+        """Whether the job was claimed for a keep-alive, ahead of `run_at` or of its turn."""
+        job, managers = self.run.job, self.run.managers.values()
+        keeps_alive = any(manager.delegation.keep_alive_at for manager in managers)
+        return keeps_alive and (bool(job.count("overdue")) or (job.spec.run_at or 0) > time.time())
+
+    async def _put_back(self) -> None:
+        run, waits = self.run, self.run.job.status.waits
+        run.halt(Halt.PARKED)
+        for manager in run.managers.values():
+            await manager.close()
+        if run.latch.reason in (Halt.STOPPED, Halt.LOST):
+            return await self._conclude()
+        return await self._store(
+            lambda: run.store.release(
+                JobState.WAITING if waits else JobState.QUEUED,
+                Status(waits=waits),
+                until=run.job.spec.run_at or 0,
+                deadline=deadline_of([manager.holding for manager in run.managers.values()]),
+            )
+        )
 
     async def _execute(self, definition: Definition, arguments: dict[str, str]) -> None:
         run = self.run
@@ -155,7 +182,7 @@ class Runner:
         job, now = self.run.job, time.time()
         since = job.status.set_aside_at or now
         for delegation in job.delegations:
-            if delegation.expired(now):
+            if delegation.is_over(now):
                 return await self._stop(infer(delegation, now, our_fault=True))
         if job.spec.function not in self._definitions and now - since >= _WAIT_FOR_A_FUNCTION:
             return await self._fail(reason)
@@ -170,7 +197,7 @@ class Runner:
         now = time.time()
         for manager in self.run.managers.values():
             has_token = any(usable(token, now) for token in manager.holding.tokens)
-            if manager.delegation.expired(now) and (even_with_a_token or not has_token):
+            if manager.delegation.is_over(now) and (even_with_a_token or not has_token):
                 return infer(manager.delegation, now)
         return None
 

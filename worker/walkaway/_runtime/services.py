@@ -9,7 +9,8 @@ from walkaway._base.errors import ConfigError
 from walkaway._base.redis_url import close_pool, connection_pool
 from walkaway._base.sealing import Vault, parse_vault_key
 from walkaway._delegation.actor import Actor
-from walkaway._delegation.records import Resource
+from walkaway._delegation.providers import PROVIDERS
+from walkaway._delegation.records import Resource, Terms
 from walkaway._oauth.client import AuthorizationServer, ClientIdentity
 from walkaway._oauth.dpop import Peers
 from walkaway._oauth.keys import load_signing_key
@@ -106,15 +107,27 @@ def _actor(settings: Settings) -> Actor:
     issuer, client_id = settings.issuer or "", settings.client_id or ""
     require_secure(issuer, "WALKAWAY_ISSUER", allow_http=settings.allow_http)
     source = settings.client_key.get_secret_value() if settings.client_key else ""
+    preset, given = PROVIDERS[settings.provider], settings.model_fields_set
+    assertion_type = (settings if "assertion_type" in given else preset).assertion_type
+    audience = (settings if "assertion_audience" in given else preset).assertion_audience
     identity = ClientIdentity(
         client_id,
         load_signing_key(source, "WALKAWAY_CLIENT_KEY", kid=settings.client_key_id),
-        assertion_type=settings.assertion_type,
-        assertion_for_endpoint=settings.assertion_audience == "endpoint",
+        assertion_type=assertion_type,
+        assertion_for_endpoint=audience == "endpoint",
     )
     dpop_keys = [
         load_signing_key(key.get_secret_value(), f"Key {number} of WALKAWAY_DPOP_KEYS")
         for number, key in enumerate(settings.dpop_keys, start=1)
     ]
     server = AuthorizationServer(issuer, identity, allow_http=settings.allow_http)
-    return Actor(server, client_id, dpop_keys, settings.narrowing)
+    terms = Terms(
+        provider=settings.provider,
+        weakenings=settings.weakenings,
+        max_refreshes=settings.max_refreshes,
+        max_lifetime=settings.max_lifetime_seconds,
+        idle_timeout=settings.idle_timeout_seconds,
+        grant_check=settings.grant_check_seconds,
+        grant_outage=settings.grant_outage_seconds,
+    )
+    return Actor(server, client_id, dpop_keys, settings.narrowing, settings.mode, terms)

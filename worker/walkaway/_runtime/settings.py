@@ -2,12 +2,20 @@
 
 import json
 import os
+import re
 from collections.abc import Mapping
 from datetime import timedelta
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, SecretStr, ValidationError, field_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    SecretStr,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+)
 from pydantic_settings import (
     BaseSettings,
     DotEnvSettingsSource,
@@ -17,7 +25,9 @@ from pydantic_settings import (
 )
 
 from walkaway._base.errors import ConfigError
-from walkaway._delegation.records import Resource
+from walkaway._delegation.providers import ProviderName
+from walkaway._delegation.records import ModeName, Resource, Terms
+from walkaway._delegation.weakenings import Weakening
 from walkaway._oauth.keys import is_inline
 
 from .env_file import read_env_file
@@ -39,6 +49,11 @@ def _ring(value: object) -> object:
         return value
     parts = [text] if is_inline(text) else text.replace("\n", ",").split(",")
     return [part.strip() for part in parts if part.strip()]
+
+
+def _words(value: object) -> object:
+    """Separated by commas or spaces, or as a JSON list."""
+    return re.findall(r"[^\s,\[\]\"']+", value.lower()) if isinstance(value, str) else value
 
 
 def _resources(value: object) -> object:
@@ -91,7 +106,14 @@ class Settings(BaseSettings):
     vault_keys: _Ring = ()
     resources: Annotated[dict[str, Resource], NoDecode, BeforeValidator(_resources)] = {}
     allow_http: Annotated[bool, _Word] = False
-    mode: Annotated[Literal["handle"], _Word] = "handle"
+    mode: Annotated[ModeName, _Word] = "handle"
+    provider: Annotated[ProviderName, _Word] = "generic"
+    weakenings: Annotated[frozenset[Weakening], NoDecode, BeforeValidator(_words)] = frozenset()
+    max_refreshes: int | None = Field(default=None, ge=0)
+    max_lifetime_seconds: _Seconds | None = None
+    idle_timeout_seconds: _Seconds | None = None
+    grant_check_seconds: _Seconds = Terms().grant_check
+    grant_outage_seconds: _Seconds = Terms().grant_outage
     narrowing: Annotated[Literal["auto", "refresh", "exchange"], _Word] = "auto"
 
     redis_url: str | None = Field(default=None, repr=False)
@@ -127,6 +149,13 @@ class Settings(BaseSettings):
     ) -> tuple[PydanticBaseSettingsSource, ...]:
         env_file = _EnvFile(settings_cls, env_file=init_settings().get("_walkaway_env_file"))
         return init_settings, env_settings, env_file, file_secret_settings
+
+    @field_validator("provider")
+    @classmethod
+    def _needs_its_mode(cls, provider: str, info: ValidationInfo) -> str:
+        if provider != "generic" and info.data.get("mode", "refresh_token") != "refresh_token":
+            raise ValueError(f"{provider} needs WALKAWAY_MODE=refresh_token")
+        return provider
 
     @field_validator("client_key", "dpop_keys", mode="before")
     @classmethod

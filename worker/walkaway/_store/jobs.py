@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 from walkaway._base.sealing import Vault
 from walkaway._delegation.ledger import TokenNote
-from walkaway._delegation.records import Holding
+from walkaway._delegation.planning import wake_at
+from walkaway._delegation.records import Holding, earliest
 
 from . import arq_format
 from .connection import Argument, Connection
@@ -27,9 +28,9 @@ def delay_until(moment: float | None) -> int | str:
 
 
 def deadline_of(holdings: Sequence[Holding]) -> float | None:
-    """When the first of a job's delegations expires."""
-    ends = (holding.delegation.expires_at for holding in holdings)
-    return min((end for end in ends if end is not None), default=None)
+    """When the first of a job's delegations expires, or needs a keep-alive."""
+    now = time.time()
+    return earliest(*(wake_at(holding.delegation, now) for holding in holdings))
 
 
 @dataclass(frozen=True, slots=True)

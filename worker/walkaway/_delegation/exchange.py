@@ -1,0 +1,19 @@
+"""The request that every mode starts from."""
+
+from walkaway._oauth import names
+from walkaway._oauth.scopes import Scope, format_scope
+
+from .records import Resource
+
+
+def exchange(
+    token: str, target: Resource, scope: Scope, token_type: str = names.ACCESS_TOKEN
+) -> dict[str, str]:
+    """A plain token exchange (RFC 8693, 2.1)."""
+    return {
+        "grant_type": names.TOKEN_EXCHANGE,
+        "subject_token": token,
+        "subject_token_type": token_type,
+        **({"audience": target.audience} if target.audience else {"resource": target.url}),
+        "scope": format_scope(scope),
+    }

@@ -51,7 +51,7 @@ async def test_a_delegation_that_cannot_last_is_refused(command, site):
 
 
 async def test_values_are_read_by_their_annotations(command):
-    typed = "text=007", "max-rows=null", "day=2030-01-31", 'only={"owner": "a=b"}'
+    typed = "text=007", "max-rows=null", "day=2030-01-31\r", 'only={"owner": "a=b"}'
     ran = await command("enqueue", APP, "echo", *typed, "anything:=[1]", "loud=yes", "-f", "--json")
     assert ran.data["result"] == (
         "('007', None, datetime.date(2030, 1, 31), Filter(owner='a=b'), [1], {'loud': True})"

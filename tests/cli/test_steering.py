@@ -3,6 +3,7 @@ import pytest
 from tests.support import operated_jobs as jobs
 from tests.support.operated_jobs import HOSTILE, once, waiting
 from walkaway._base.sealing import generate_vault_key
+from walkaway._cli import tables
 
 
 async def test_jobs_lists_newest_first_by_user_and_state(command, site):
@@ -18,6 +19,14 @@ async def test_jobs_lists_newest_first_by_user_and_state(command, site):
     assert len(limited.data) == 1
     assert "--limit 0" in limited.err
     assert (await command("jobs", "--subject", "nobody", "--json")).data == []
+
+
+async def test_a_narrow_terminal_gets_two_lines_a_job(command, site, monkeypatch):
+    job = await waiting(site, "bo")
+    monkeypatch.setattr(tables, "_UNWRAPPED", 100)
+    first, second = (await command("jobs", "--subject", "bo")).out.splitlines()
+    assert first.split() == [job.id, "waiting", "approval", "bo"]
+    assert "refreshes: 100 left" in second
 
 
 async def test_a_job_under_another_key_is_listed_as_unreadable(command, site, monkeypatch):

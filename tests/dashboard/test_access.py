@@ -69,6 +69,7 @@ async def test_many_addresses_share_one_limit_and_a_lost_redis_is_not_described(
         assert (any(waits[:200]), waits[200] > 0) == (False, True)
 
         assert (await visitor.get("/healthz")).text == "ok"
+        await visitor.get("/login")
         redis.kill()
         for path in "/", "/healthz":
             reply = await visitor.get(path)

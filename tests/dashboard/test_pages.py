@@ -5,12 +5,14 @@ import re
 import pytest
 
 from tests.support import operated_jobs as jobs
+from tests.support.harness import until
 from tests.support.operated_jobs import HOSTILE, once, waiting
 from walkaway import App, JobState, StopCause
 from walkaway._base.sealing import generate_vault_key
 from walkaway._store.browse import browse, count_states
 from walkaway._store.records import Spec
 from walkaway.dashboard import _words as words
+from walkaway.testing import Sandbox
 
 
 def listed(reply):
@@ -77,6 +79,21 @@ async def test_a_stop_is_explained_with_what_to_do(operator, site):
     assert "Cancel job" not in page
 
 
+async def test_a_job_that_no_worker_knows_is_flagged(operator, site):
+    async with App(site.settings()) as newer:
+
+        @newer.job
+        async def undeployed(ctx) -> None: ...
+
+        job = await undeployed.enqueue(None)
+
+        async def flagged():
+            return "Set aside" in (await operator.get("/job", params={"id": job.id})).text
+
+        await until(flagged)
+    assert "Set aside" in (await operator.get("/?state=queued")).text
+
+
 def test_every_cause_has_its_words():
     assert words.HEADLINES.keys() == words.ADVICE.keys() == set(StopCause)
 
@@ -112,10 +129,11 @@ async def test_hostile_names_stay_text_and_links_stay_under_the_mount(operator, 
 
 async def test_a_job_under_another_key_does_not_break_the_list(visit, site):
     job = await waiting(site, "kim")
-    visitor = await visit(of=App(site.settings(vault_keys=generate_vault_key())))
-    await visitor.sign_in()
-    for path in "/?subject=kim", f"/job?id={job.id}":
-        assert "Add that key to WALKAWAY_VAULT_KEYS" in (await visitor.get(path)).text
+    async with App(site.settings(vault_keys=generate_vault_key())) as other:
+        visitor = await visit(of=other)
+        await visitor.sign_in()
+        for path in "/?subject=kim", f"/job?id={job.id}":
+            assert "Add that key to WALKAWAY_VAULT_KEYS" in (await visitor.get(path)).text
 
 
 @pytest.mark.parametrize(
@@ -135,3 +153,17 @@ async def test_a_job_under_another_key_does_not_break_the_list(visit, site):
 async def test_a_bad_address_gets_a_page(operator, path, status):
     reply = await operator.get(path)
     assert (reply.status_code, reply.headers["content-type"][:9]) == (status, "text/html")
+
+
+@pytest.mark.parametrize("mode", ["refresh_token", "grant"])
+async def test_jobs_of_the_other_modes_are_drawn_too(visit, mode):
+    async def idle(ctx) -> None: ...
+
+    async with Sandbox(mode=mode) as sandbox, App(sandbox.settings()) as app:
+        job = await app.job(scopes=jobs.READ)(idle).enqueue(await sandbox.user_token("lee"))
+        visitor = await visit(of=app)
+        await visitor.sign_in()
+        assert listed(await visitor.get("/")) == [job.id]
+        page = (await visitor.get("/job", params={"id": job.id})).text
+        assert "Delegation at docs" in page
+        assert ("not stated" if mode == "grant" else "of 100") in page

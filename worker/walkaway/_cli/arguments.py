@@ -96,6 +96,8 @@ def _readings(value: str, *, is_json: bool) -> list[str]:
     with contextlib.suppress(ValueError):
         _parse_json(value)
         readings.append(value)
+    if not is_json and value != value.strip():  # a line of a file may end in a carriage return
+        readings.append(json.dumps(value.strip()))
     return readings
 
 

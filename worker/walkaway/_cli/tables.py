@@ -24,8 +24,8 @@ STYLES = {
     JobState.CANCELLED: "dim",
 }
 
+_TITLES = ("ID", "JOB", "USER", "STATE", "REFRESHES", "EXPIRES", "UPDATED", "DETAIL")
 _UNWRAPPED = 100_000
-_ROOMY = 120
 _LONGEST_RESULT = 2000
 
 
@@ -47,29 +47,42 @@ def as_data(row: Row) -> dict[str, object]:
 
 
 def print_jobs(rows: Sequence[Row]) -> None:
+    """A table, or a short paragraph for each job where the terminal is too narrow for one."""
     out, now = console(), datetime.now(UTC)
-    table = Table(box=None, pad_edge=False, header_style="bold")
-    table.add_column("ID", overflow="fold", min_width=min(max(len(row.id) for row in rows), 32))
-    titles = ["JOB", "USER", "STATE", "REFRESHES", "EXPIRES", "UPDATED", "DETAIL"]
-    kept = titles if out.width >= _ROOMY else [*titles[:3], "DETAIL"]
-    for title in kept:
-        table.add_column(title, overflow="fold", no_wrap=title == "STATE")
-    for row in rows:
-        cells = {"STATE": text(row.state, STYLES[row.state])}
-        if isinstance(row, Unreadable):
-            cells["DETAIL"] = text(f"Unreadable: {row.reason}", "red")
-        else:
-            end, left = words.delegation_end(row), words.refreshes_left(row)
-            cells |= {
-                "JOB": text(row.name),
-                "USER": text(row.subject or "-"),
-                "REFRESHES": text(f"{row.refreshes} used" if left is None else f"{left} left"),
-                "EXPIRES": text(words.relative(end, now) if end else "-"),
-                "UPDATED": text(words.relative(row.updated_at, now)),
-                "DETAIL": text(words.activity(row, now)),
-            }
-        table.add_row(text(row.id), *(cells.get(title, "-") for title in kept))
-    _print(out, table)
+    jobs = [_cells(row, now) for row in rows]
+    lines = [[Text(title, "bold") for title in _TITLES], *jobs]
+    widths = [max(cell.cell_len for cell in column) for column in zip(*lines, strict=True)]
+    if sum(widths) + 2 * len(widths) > out.width:
+        for job_id, name, user, state, refreshes, expires, updated, detail in jobs:
+            out.print(job_id, state, name, user, sep="  ")
+            end = f"expires {expires}" if expires else ""
+            facts = detail, refreshes and f"refreshes: {refreshes}", end, updated
+            out.print(Text("  " + " · ".join(map(str, filter(None, facts))), "dim"))
+        return
+    for line in lines:
+        cells = [cell or Text("-") for cell in line]
+        for cell, width in zip(cells[:-1], widths, strict=False):
+            cell.align("left", width)
+        out.print(*cells, sep="  ")
+
+
+def _cells(row: Row, now: datetime) -> list[Text]:
+    state = text(row.state, STYLES[row.state])
+    if isinstance(row, Unreadable):
+        reason = text(f"Unreadable: {row.reason}", "red")
+        return [text(row.id), Text(), Text(), state, Text(), Text(), Text(), reason]
+    end, left = words.delegation_end(row), words.refreshes_left(row)
+    refreshes = f"{row.refreshes} used" if left is None else f"{left} left"
+    return [
+        text(row.id),
+        text(row.name),
+        text(row.subject or ""),
+        state,
+        text(refreshes if row.subject else ""),
+        text(words.relative(end, now) if end else ""),
+        text(words.relative(row.updated_at, now)),
+        text(words.activity(row, now)),
+    ]
 
 
 def print_job(info: JobInfo, result: str | None, *, as_json: bool) -> None:
@@ -89,15 +102,13 @@ def print_job(info: JobInfo, result: str | None, *, as_json: bool) -> None:
 
 
 def _facts(info: JobInfo, result: str | None, now: datetime) -> list[tuple[str, object]]:
+    is_busy = info.waiting or (info.progress and info.state is JobState.RUNNING)
     facts: list[tuple[str, object]] = [
         ("Id", info.id),
         ("Job", info.name),
         ("User", info.subject),
         ("State", f"{info.state} ({info.stop.cause})" if info.stop else info.state),
-        (
-            "Now",
-            (info.waiting or info.progress) and not info.state.ended and words.activity(info, now),
-        ),
+        ("Now", is_busy and words.activity(info, now)),
         ("Queue", info.queue),
         ("Created", _time(info.created_at, now)),
         ("Updated", _time(info.updated_at, now)),

@@ -47,6 +47,7 @@ class Dashboard:
 
     Whoever knows `password` (12 to 256 characters) sees and can cancel every user's jobs.
     `show_data` adds arguments, results, emitted output and error texts, which are users' data.
+    Only the settings and connections of `app` are used, so `App()` with no jobs will do.
     """
 
     def __init__(self, app: App, *, password: str, show_data: bool = False) -> None:
@@ -55,12 +56,12 @@ class Dashboard:
         pages = Pages(app, show_data=show_data)
         self._routes = Starlette(
             routes=[
-                self._route("GET", "/", partial(self._signed_in, pages.jobs)),
-                self._route("GET", "/job", partial(self._signed_in, pages.job)),
-                self._route("POST", "/cancel", partial(self._signed_in, pages.cancel)),
-                self._route("POST", "/logout", partial(self._signed_in, self._log_out)),
-                self._route("POST", "/login", self._log_in),
-                self._route("GET", "/healthz", _healthy),
+                Route("/", partial(self._signed_in, pages.jobs)),
+                Route("/job", partial(self._signed_in, pages.job)),
+                Route("/cancel", partial(self._signed_in, pages.cancel), methods=["POST"]),
+                Route("/logout", partial(self._signed_in, self._log_out), methods=["POST"]),
+                Route("/login", self._log_in, methods=["POST"]),
+                Route("/healthz", self._healthy),
                 Route("/login", _login_page),
                 Mount("/static", StaticFiles(packages=[(__package__, "static")])),
             ],
@@ -85,12 +86,9 @@ class Dashboard:
         async with self._app:
             yield
 
-    def _route(self, method: str, path: str, handler: Handler) -> Route:
-        async def connected(request: Request) -> Response:
-            async with self._app:  # a mounted app gets no lifespan
-                return await handler(request)
-
-        return Route(path, connected, methods=[method])
+    async def _healthy(self, _: Request) -> Response:
+        await self._app._services().redis.command("PING")
+        return PlainTextResponse("ok")
 
     @property
     def _logins(self) -> Logins:
@@ -139,10 +137,6 @@ async def _login_page(request: Request, problem: str = "", status: int = 200) ->
 def _next_page(request: Request) -> str | None:
     wanted = request.query_params.get("next", "")
     return wanted if _OWN_PAGE.fullmatch(wanted) else None
-
-
-async def _healthy(_: Request) -> Response:
-    return PlainTextResponse("ok")
 
 
 async def _problem(request: Request, error: Exception) -> Response:

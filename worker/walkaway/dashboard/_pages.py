@@ -56,12 +56,11 @@ class Pages:
     async def job(self, request: Request) -> Response:
         job, stored = await self._find(request, *(("args", "result") if self._show_data else ()))
         info, events = job_info(stored), [event async for event in job.events(follow=False)]
-        if not self._show_data:
-            info = info.model_copy(update={"error": None})
         return _page(
             request,
             "job",
             job=info,
+            error=info.error if self._show_data else None,
             budgets=budgets(info, events),
             timelines=timelines(events, info.state, time.time()),
             history=history(events, show_data=self._show_data),

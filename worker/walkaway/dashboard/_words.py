@@ -122,15 +122,26 @@ def delegation_end(info: JobInfo) -> datetime | None:
     return min((each.expires_at for each in info.delegations if each.expires_at), default=None)
 
 
+def is_set_aside(info: JobInfo) -> bool:
+    return info.state is JobState.QUEUED and info.error is not None
+
+
 def activity(info: JobInfo, now: datetime) -> str:
     """What the job is doing, or why it is not, in a few words."""
     if info.state is JobState.STOPPED and info.stop:
         return HEADLINES[info.stop.cause]
+    if info.state is JobState.FAILED:
+        return "Raised an error"
+    if is_set_aside(info):
+        return "Set aside: no worker can run it"
     if info.waiting:
         more = f", and {len(info.waiting) - 1} more" if len(info.waiting) > 1 else ""
         return _wait(info.waiting[0], now) + more
     if info.state is JobState.RUNNING and info.progress:
-        return f"{info.progress.step}: {amount(info.progress)}"
+        done = share(info.progress.done, info.progress.total)
+        if done != 1:  # or it may be that of a step which has ended
+            how_far = amount(info.progress) if done is None else f"{int(100 * done)}%"
+            return f"{info.progress.step}: {how_far}"
     return f"{counted(info.steps, 'step')} done" if info.steps else ""
 
 

@@ -1,4 +1,4 @@
-"""A worker as a process: its logs, signals and event loop."""
+"""A worker as a process: its logs, signals, port and event loop."""
 
 import asyncio
 import contextlib
@@ -9,26 +9,33 @@ import uvloop
 
 from walkaway._runtime.app import App
 from walkaway._runtime.settings import Settings
+from walkaway._runtime.worker import Worker
 
 from .logs import configure_logging
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
-def serve(app: App, concurrency: int) -> None:
+def serve(app: App, concurrency: int, host: str, port: int | None) -> None:
     configure_logging((app._settings or Settings()).log_format)
     # Each running job may hold a connection, and the usual soft limit is 1,024 files.
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     with contextlib.suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 65536)), hard))
-    uvloop.run(_until_told(app, concurrency))
+    uvloop.run(_until_told(app, concurrency, host, port))
 
 
-async def _until_told(app: App, concurrency: int) -> None:
+async def _until_told(app: App, concurrency: int, host: str, port: int | None) -> None:
     loop, told = asyncio.get_running_loop(), asyncio.Event()
     for number in _SIGNALS:
         loop.add_signal_handler(number, told.set)
-    async with app.worker(concurrency=concurrency):
+    async with app, contextlib.AsyncExitStack() as stack:
+        worker = Worker(app, app._services(), concurrency)
+        if port is not None:
+            from .monitor import monitoring  # a worker with no port loads no server
+
+            await stack.enter_async_context(monitoring(worker, app._services(), host, port))
+        await stack.enter_async_context(worker.running())
         await told.wait()
         for number in _SIGNALS:
             loop.remove_signal_handler(number)

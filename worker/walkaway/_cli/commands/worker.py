@@ -11,9 +11,14 @@ cli = typer.Typer()
 def worker(
     app: Annotated[str, typer.Argument(metavar="MODULE:APP", help="For example, jobs:app.")],
     concurrency: Annotated[int, typer.Option(min=1, help="How many jobs run at once.")] = 100,
+    port: Annotated[
+        int | None,
+        typer.Option(min=0, max=65535, help="Serve /healthz, /livez and /metrics on this port."),
+    ] = None,
+    host: Annotated[str, typer.Option(help="The address of that port.")] = "127.0.0.1",
 ) -> None:
     """Run an app's jobs. SIGTERM or Ctrl-C hands them back; a second one exits at once."""
     from walkaway._cli.serve import serve
     from walkaway._cli.target import load_app
 
-    serve(load_app(app), concurrency)
+    serve(load_app(app), concurrency, host, port)

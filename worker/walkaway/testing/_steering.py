@@ -51,10 +51,9 @@ async def use_up_cap(job: Job[Any], issuer: Issuer) -> None:
             while True:
                 stored = await _unended(job, too_late)
                 holding = stored.holding(index)
-                handle = holding.delegation.handle
-                lineage = peek(handle.get_secret_value()).get("lineage") if handle else None
-                if not lineage:
-                    raise InvalidInput(f"Job {job.id!r} has no handle, and so no refresh cap.")
+                lineage = peek(holding.delegation.credential).get("lineage")
+                if not lineage or holding.delegation.mode == "grant":
+                    raise InvalidInput(f"Job {job.id!r} makes no refreshes, and so has no cap.")
                 [line] = issuer._core.store._line_keys(lineage[-1:])
                 spend = ("HSET", line, "spent", _BEYOND_ANY_CAP)
                 if holding.delegation.intent is None and await rewrite.replace_holding(

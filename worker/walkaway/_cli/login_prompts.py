@@ -1,7 +1,11 @@
 """Questions for the user: at the terminal, or one answer a line from a pipe."""
 
+import contextlib
 import getpass
+import signal
 import sys
+import threading
+from collections.abc import Iterator
 
 from walkaway._base.errors import InvalidInput
 
@@ -14,7 +18,8 @@ def ask(label: str, *, secret: bool = False) -> str:
     """An answer that is not empty. The question goes to standard error, which `--json` leaves."""
     while True:
         try:
-            answer = _read(label, secret)
+            with _interruptible():
+                answer = _read(label, secret)
         except (EOFError, UnicodeError):
             answer = None
         if answer and answer.strip():
@@ -31,6 +36,19 @@ def ask_new_password() -> str:
     if is_interactive() and ask("Password again", secret=True) != password:
         raise InvalidInput("The two passwords differ. Nothing was changed; try again.")
     return password
+
+
+@contextlib.contextmanager
+def _interruptible() -> Iterator[None]:
+    """asyncio turns the first Ctrl-C into a cancellation, which a blocking prompt never sees."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
 
 
 def _read(label: str, secret: bool) -> str | None:

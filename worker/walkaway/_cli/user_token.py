@@ -2,10 +2,7 @@
 
 import json
 import re
-import signal
 import sys
-import threading
-from typing import Any
 
 from walkaway._base.errors import InvalidInput
 from walkaway._oauth.jose import peek
@@ -44,7 +41,7 @@ async def token_to_enqueue(settings: Settings) -> str:
     if token := await saved_token(settings):
         return token
     if is_interactive():
-        return await _log_in(settings)
+        return await log_in(settings)
     raise InvalidInput(f"This job acts as a user, and there is no current login. {SOURCES}")
 
 
@@ -63,23 +60,12 @@ async def token_to_resume(settings: Settings, job: JobInfo) -> str:
         return saved
     is_step_up = bool(acr_values) or max_age is not None
     # No scope is passed: it would limit the token to that of the one step that was challenged.
-    return await _log_in(
+    return await log_in(
         settings,
         username=None if is_theirs and is_step_up else job.subject,
         acr_values=acr_values,
         max_age=max_age,
     )
-
-
-async def _log_in(settings: Settings, **demands: Any) -> str:
-    """asyncio turns the first Ctrl-C into a cancellation, which a blocking prompt never sees."""
-    if threading.current_thread() is not threading.main_thread():
-        return await log_in(settings, **demands)
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        return await log_in(settings, **demands)
-    finally:
-        signal.signal(signal.SIGINT, handler)
 
 
 def _token_in(text: str, where: str) -> str:

@@ -84,6 +84,6 @@ def start(*command: object, env: Mapping[str, str] | None = None) -> Iterator[Ch
         ) as process,
     ):
         yield Child(process, errors)
-        if "benchmarks.launch" in command and "BENCH_PROFILE" in os.environ:
+        if command[2:4] == ("benchmarks.launch", os.environ.get("BENCH_PROFILE")):
             process.terminate()  # so that it can write its profile
             process.wait(_PATIENCE)

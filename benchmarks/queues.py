@@ -19,12 +19,16 @@ QUEUE = "arq:queue"  # the default, for Walkaway and for arq
 
 @dataclass(frozen=True, slots=True)
 class Queue:
-    """`done(store, enqueued)` counts the finished jobs, with one or two cheap commands."""
+    """`done(store, enqueued)` counts the jobs that have a result, with one cheap command."""
 
     name: str
     module: str
     environment: str | None
     done: Callable[[Store, int], int]
+
+    def settled(self, store: Store, enqueued: int) -> int:
+        """The jobs that are done, less ours whose handles still wait to be revoked."""
+        return self.done(store, enqueued) - store.size(f"walkaway:outbox:{QUEUE}")
 
     def worker(self, env: Mapping[str, str], slots: int = SLOTS) -> AbstractContextManager[Child]:
         if self.environment:
@@ -57,16 +61,11 @@ def in_state(store: Store, state: str) -> int:
     return store.size(f"walkaway:index:state:{state}")
 
 
-def _ours_done(store: Store, enqueued: int) -> int:
-    """A job counts once its handle is revoked too."""
-    return in_state(store, "succeeded") - store.size(f"walkaway:outbox:{QUEUE}")
-
-
 def _arq_done(store: Store, enqueued: int) -> int:
     return enqueued - store.size(QUEUE)
 
 
-WALKAWAY = Queue(OURS, "on_walkaway", None, _ours_done)
+WALKAWAY = Queue(OURS, "on_walkaway", None, lambda store, _: in_state(store, "succeeded"))
 BY_HAND = Queue("by-hand", "by_hand", "arq", _arq_done)
 QUEUES = (
     WALKAWAY,

@@ -70,7 +70,7 @@ def conditions(plan: Plan) -> list[str]:
     peers = [re.sub(r"(\[.*])?==", " ", pin) for pin in pins]
     packages = json.loads((PROVIDER / "package.json").read_text())["dependencies"]
     peers += [f"{name} {number}" for name, number in packages.items()]
-    notes = [f"Medians (least to most) of {plan.rounds} rounds, at scale {plan.scale:g}."]
+    notes = [f"Medians (least to most). Rounds: {plan.rounds}. Scale: {plan.scale:g}."]
     if plan.peers is not None:
         notes.append("Some peers were left out.")
     if "BENCH_PROFILE" in os.environ:

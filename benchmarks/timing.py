@@ -25,8 +25,9 @@ def drain(queue: Queue, store: Store, env: Mapping[str, str], job: str, count: i
     """Fill an empty Redis with `count` jobs and WARM_UP more, and only then start a worker.
 
     This process reads the number of finished jobs from Redis every 5 ms. Its clock starts when it
-    sees WARM_UP of them, and stops when it sees all. So neither enqueueing nor the worker's
-    start-up is timed. Afterwards every result is read through the queue's own API, and checked.
+    sees WARM_UP results, and stops when it sees all, with no revocation left to do. So neither
+    enqueueing nor the worker's start-up is timed. Afterwards every result is read through the
+    queue's own API, and checked.
     """
     store.redis.flushall()
     total, env = count + WARM_UP, {**env, **store.env}
@@ -34,7 +35,7 @@ def drain(queue: Queue, store: Store, env: Mapping[str, str], job: str, count: i
         with queue.worker(env) as worker:
             untimed = worker.reach(WARM_UP, lambda: queue.done(store, total))
             started, cpu = time.monotonic(), worker.cpu()
-            worker.reach(total, lambda: queue.done(store, total))
+            worker.reach(total, lambda: queue.settled(store, total))
             seconds, cpu = time.monotonic() - started, worker.cpu() - cpu
         if (good := producer.results().count(1)) != total:
             raise Broken(f"{queue.name} kept the right result for {good} of {total} jobs.")

@@ -34,6 +34,7 @@ async def work(*more: Any) -> None:
         redis_pool=ArqRedis.from_url(REDIS_URL),
         max_jobs=SLOTS,
         poll_delay=0.001,
+        queue_read_limit=5000,  # each new read tries the running jobs again first
         keep_result=KEEP_SECONDS,
         log_results=False,
     ).async_run()

@@ -10,7 +10,7 @@ from streaq import Worker
 from .roles import KEEP_SECONDS, REDIS_URL, SLOTS, Enqueue, Result, main
 
 worker = Worker(
-    REDIS_URL, concurrency=SLOTS, prefetch=SLOTS, redis_kwargs={"max_connections": 2 * SLOTS}
+    REDIS_URL, concurrency=SLOTS, prefetch=SLOTS, redis_kwargs={"max_connections": 4 * SLOTS}
 )
 
 

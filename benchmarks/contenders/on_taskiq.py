@@ -12,10 +12,12 @@ from taskiq_redis import RedisAsyncResultBackend, RedisStreamBroker
 
 from .roles import KEEP_SECONDS, REDIS_URL, SLOTS, Enqueue, Result, main
 
+PREFETCH = 1000  # each read is followed by a search for unacknowledged messages
+
 # With no socket timeout, redis-py wraps no read or write in a timer.
 backend = RedisAsyncResultBackend(REDIS_URL, result_ex_time=KEEP_SECONDS, socket_timeout=None)
 broker = (
-    RedisStreamBroker(REDIS_URL, consumer_id="0", xread_count=SLOTS, socket_timeout=None)
+    RedisStreamBroker(REDIS_URL, consumer_id="0", xread_count=PREFETCH, socket_timeout=None)
     .with_result_backend(backend)
     .with_serializer(ORJSONSerializer())
 )
@@ -42,7 +44,7 @@ async def client() -> AsyncIterator[tuple[Enqueue, Result]]:
 
 async def work() -> None:
     broker.is_worker_process = True
-    receiver = Receiver(broker, validate_params=False, max_async_tasks=SLOTS, max_prefetch=SLOTS)
+    receiver = Receiver(broker, validate_params=False, max_async_tasks=SLOTS, max_prefetch=PREFETCH)
     await receiver.listen(asyncio.Event())
 
 

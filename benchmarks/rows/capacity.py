@@ -39,7 +39,7 @@ def _turn(store: Store, env: dict[str, str], count: int, job: str) -> Counter[st
     with WALKAWAY.producer(env, "fill", job, count):
         queued = store.meters() - before
     with WALKAWAY.worker(env) as worker:
-        worker.reach(count, lambda: WALKAWAY.done(store, count), every=0.2)
+        worker.reach(count, lambda: WALKAWAY.settled(store, count), every=0.2)
     totals = store.meters() - before
     totals["queued"] = queued["stored"]
     totals["cpu"] *= 1_000_000

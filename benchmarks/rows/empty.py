@@ -1,4 +1,4 @@
-"""Empty jobs a second: one worker with 100 slots drains 5,000, by `timing.drain`."""
+"""Empty jobs a second: one worker with 100 slots drains 3,000, by `timing.drain`."""
 
 from functools import partial
 
@@ -9,7 +9,7 @@ from benchmarks.timing import drain
 
 
 def run(plan: Plan) -> list[Figure]:
-    count = plan.scaled(5000, least=300)
+    count = plan.scaled(3000, least=300)
     with new_store() as store:
         queues = [queue for queue in QUEUES if plan.includes(queue.name)]
         turns = plan.in_turns(

@@ -29,7 +29,7 @@ def run(plan: Plan) -> list[Figure]:
         env = site.env | store.env
         with WALKAWAY.worker(env, slots=count) as worker:
             with WALKAWAY.producer(env, "fill", "delegated", 1):
-                worker.reach(1, lambda: WALKAWAY.done(store, 1))
+                worker.reach(1, lambda: WALKAWAY.settled(store, 1))
             idle = peak = worker.memory()
             with WALKAWAY.producer(env, "fill", "long_running", count, lifetime * 1000 // 3):
                 worker.reach(count, lambda: _in(store, "running", "failed", "stopped"), every=0.1)

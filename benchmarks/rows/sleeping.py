@@ -33,13 +33,14 @@ def run(plan: Plan) -> list[Figure]:
                 turn = partial(pick_up, WALKAWAY, count=plan.scaled(200, least=20))
                 turns = {OURS: partial(turn, store.env), "none asleep": partial(turn, empty.env)}
                 pickups = plan.in_turns(turns)
-        lines = site.live_lines()
+        at_issuer, lines = site.store.meters()["stored"], site.live_lines()
         if not len(lines) == in_state(store, "waiting") == count:
             raise Broken(f"Not all {count} jobs still sleep with a live delegation.")
     growth = (memory[1] - memory[0]) / (count - count // 10)
     what = f"{count:,} sleeping jobs"
     return [
         Figure(f"{what}: Redis, KiB a job", [stored / count / 1024], must=8, aim=4),
+        Figure(f"{what}: the issuer's Redis, KiB a job", [at_issuer / count / 1024]),
         Figure(f"{what}: worker memory, KiB a job", [growth / 1024], must=0.1),
         Figure(f"{what}: refreshes", [sum(line.refreshes_used for line in lines)], must=0),
         compared(f"{what}: enqueue to first line, ms", pickups, float, must=1.1),

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import pytest
 import redis.asyncio
-from walkaway._delegation.trial import Trial
 
 from tests.support.client_issued import private_pem
 from tests.support.draft_rules import new_key
 from walkaway._cli.checkup.clocks import judge_clock
 from walkaway._cli.checkup.guarantees import judge_trial
 from walkaway._cli.checkup.server import judge_metadata
+from walkaway._delegation.trial import Trial
 from walkaway._oauth.metadata import Metadata
 from walkaway.testing import Sandbox
 from walkaway.testing._redis import RedisProcess, free_port

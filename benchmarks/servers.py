@@ -55,6 +55,9 @@ class Store:
     def url(self) -> str:
         return self.env["WALKAWAY_REDIS_URL"]
 
+    def clear(self) -> None:
+        self.redis.execute_command("FLUSHALL", "SYNC")  # Valkey would free the memory later
+
     def size(self, sorted_set: str) -> int:
         return int(self.redis.zcard(sorted_set))
 

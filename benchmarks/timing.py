@@ -29,17 +29,19 @@ def drain(queue: Queue, store: Store, env: Mapping[str, str], job: str, count: i
     enqueueing nor the worker's start-up is timed. Afterwards every result is read through the
     queue's own API, and checked.
     """
-    store.redis.flushall()
+    store.clear()
     total, env = count + WARM_UP, {**env, **store.env}
     with queue.producer(env, "fill", job, total) as producer:
         with queue.worker(env) as worker:
-            untimed = worker.reach(WARM_UP, lambda: queue.done(store, total))
+            done = worker.reach(WARM_UP, lambda: queue.done(store, total))
+            # A job that has a result and still waits for its revocation is about half done.
+            untimed = (done + queue.settled(store, total)) / 2
             started, cpu = time.monotonic(), worker.cpu()
             worker.reach(total, lambda: queue.settled(store, total))
             seconds, cpu = time.monotonic() - started, worker.cpu() - cpu
         if (good := producer.results().count(1)) != total:
             raise Broken(f"{queue.name} kept the right result for {good} of {total} jobs.")
-    if untimed == total:
+    if untimed >= total - 1:
         raise Broken(f"{queue.name} finished before the clock started. Use a larger --scale.")
     timed = total - untimed
     return Drained(timed / seconds, cpu / timed * 1e6, total / producer.seconds)
@@ -48,7 +50,7 @@ def drain(queue: Queue, store: Store, env: Mapping[str, str], job: str, count: i
 @contextlib.contextmanager
 def idle_worker(queue: Queue, store: Store, env: Mapping[str, str]) -> Iterator[Child]:
     """A worker on an empty Redis, once it has run a job."""
-    store.redis.flushall()
+    store.clear()
     with queue.worker(env) as worker:
         with queue.producer(env, "fill", "empty", 1):
             worker.reach(1, lambda: queue.done(store, 1))

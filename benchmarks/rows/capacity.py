@@ -3,6 +3,7 @@
 Each turn runs 2,000 jobs through an empty Redis. Commands include those inside scripts.
 """
 
+import time
 from collections import Counter
 from functools import partial
 
@@ -34,9 +35,10 @@ def run(plan: Plan) -> list[Figure]:
 
 
 def _turn(store: Store, env: dict[str, str], count: int, job: str) -> Counter[str]:
-    store.redis.flushall()
+    store.clear()
     before = store.meters()
     with WALKAWAY.producer(env, "fill", job, count):
+        time.sleep(0.3)  # Redis updates its count of clients' buffers ten times a second
         queued = store.meters() - before
     with WALKAWAY.worker(env) as worker:
         worker.reach(count, lambda: WALKAWAY.settled(store, count), every=0.2)

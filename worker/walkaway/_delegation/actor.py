@@ -100,6 +100,8 @@ class Actor:
             raise admission.refused(blank, reply)
         if not isinstance(reply, Granted):
             raise _unavailable(blank.issuer, reply.reason)
+        if not scope:
+            blank = blank.model_copy(update={"scope": admission.default_scope(reply)})
         delegation = mode.kept(reply, blank)
         issued.append(delegation)
         token = admission.first_token(reply, delegation)

@@ -3,7 +3,7 @@
 from walkaway._base.errors import DelegationRefused
 from walkaway._oauth.jose import peek
 from walkaway._oauth.replies import Granted, Refused
-from walkaway._oauth.scopes import format_scope
+from walkaway._oauth.scopes import Scope, format_scope, parse_scope
 
 from .endings import USER_REQUIRED
 from .modes import MODES
@@ -35,6 +35,11 @@ def refused(blank: Delegation, refusal: Refused) -> DelegationRefused:
         f"{blank.issuer} refused to exchange the user's token for {_wanted(blank)} "
         f"({refusal.reason!r}). {advice}"
     )
+
+
+def default_scope(reply: Granted) -> Scope:
+    claimed = peek(reply.fields.credential("access_token") or "").get("scope")
+    return reply.fields.scope() or parse_scope(claimed if isinstance(claimed, str) else "")
 
 
 def first_token(reply: Granted, delegation: Delegation) -> Token:

@@ -15,5 +15,10 @@ def exchange(
         "subject_token": token,
         "subject_token_type": token_type,
         **({"audience": target.audience} if target.audience else {"resource": target.url}),
-        "scope": format_scope(scope),
+        **asking_for(scope),
     }
+
+
+def asking_for(scope: Scope) -> dict[str, str]:
+    """A trial may name no scope, and take the server's default (RFC 6749, 3.3)."""
+    return {"scope": format_scope(scope)} if scope else {}

@@ -11,8 +11,7 @@ from walkaway._oauth.replies import Granted, as_number
 from walkaway._oauth.scopes import Scope, format_scope, parse_scope
 
 from .records import Delegation, Token
-from .weakenings import UnfitToken as UnfitToken
-from .weakenings import Weakening, not_opted_in
+from .weakenings import UnfitToken, Weakening, not_opted_in
 
 _UNSTATED_LIFETIME = 300.0
 SAME_MOMENT = 1.25  # two expiries this close are one, rounded twice

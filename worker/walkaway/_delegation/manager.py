@@ -114,13 +114,15 @@ class TokenManager:
     def rejected(self, token: Token) -> bool:
         """The API refused `token`. Returns whether another is worth trying.
 
-        After one replacement, refusals are ignored for a token's lifetime or until `accepted`,
-        so that an API that always answers 401 cannot drain the refreshes.
+        After one replacement, refusals are ignored for a token's lifetime. `accepted` lifts that
+        once in the lifetime, so an API that answers 401, always or now and then, cannot drain the
+        refreshes. A grant is checked at every refusal, which spends nothing.
         """
         holding, now = self.holding, self._clock()
         if holding.token(token.scope) != token or not usable(token, now):
             return True
-        if now < holding.delegation.ignore_rejections_until or holding.delegation.handle is None:
+        ignored = now < holding.delegation.ignore_rejections_until and token.scheme != "Grant"
+        if ignored or holding.delegation.handle is None:
             return False
         parent = holding.parent(token.scope) if token.narrowed else None
         same_grant = parent is not None and parent.expires_at <= token.expires_at
@@ -132,7 +134,10 @@ class TokenManager:
 
     def accepted(self) -> None:
         """The API took the token that replaced a refused one."""
-        self._requests.holding = self.holding.changed(ignore_rejections_until=0.0)
+        until = self.delegation.ignore_rejections_until
+        if until and self._clock() >= self.delegation.forgiven_until:
+            lifted = self.holding.changed(ignore_rejections_until=0.0, forgiven_until=until)
+            self._requests.holding = lifted
 
     def end(self, stop: Stop) -> None:
         self._requests.closing = True

@@ -44,7 +44,8 @@ def next_move(
         return GiveUp()
     if parent is not None and usable(parent, now) and _outlasts(parent, own):
         return Narrow(parent)
-    if delegation.handle is None or delegation.generation == delegation.terms.max_refreshes:
+    at_our_cap = delegation.generation == delegation.terms.max_refreshes
+    if delegation.handle is None or (at_our_cap and delegation.refreshes_remaining == 0):
         return GiveUp()
     source = parent or own
     if source and source.refresh_at is None and now < (end := source.expires_at + SAME_MOMENT):

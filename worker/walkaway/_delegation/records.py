@@ -92,6 +92,7 @@ class Delegation(Record):
     refreshes_remaining: int | None = None
     intent: Intent | None = None
     ignore_rejections_until: float = 0.0
+    forgiven_until: float = 0.0  # that pause was lifted once, and is not lifted again before this
     terms: Terms = Terms()
     capped_at: float | None = None  # when the worker stops of its own accord
     idle: Idle | None = None
@@ -111,11 +112,11 @@ class Delegation(Record):
     @property
     def over_at(self) -> float | None:
         """The end, unless a refresh comes first."""
-        return earliest(self.ends_at, self.idle and self.idle.lapses_at)
+        return earliest(self.ends_at, self.idle.lapses_at if self.idle else None)
 
     def expired(self, now: float) -> bool:
         """Whether it is dead at the server too, so that nothing is left to revoke."""
-        end = earliest(self.expires_at, self.idle and self.idle.lapses_at)
+        end = earliest(self.expires_at, self.idle.lapses_at if self.idle else None)
         return end is not None and now >= end
 
     def is_over(self, now: float) -> bool:

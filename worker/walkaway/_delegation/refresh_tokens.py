@@ -9,10 +9,10 @@ from walkaway._oauth.client import Form
 from walkaway._oauth.jose import peek
 from walkaway._oauth.keys import SigningKey
 from walkaway._oauth.replies import Granted, Refused
-from walkaway._oauth.scopes import Scope, format_scope
+from walkaway._oauth.scopes import Scope
 
 from .endings import ENDED
-from .exchange import exchange
+from .exchange import asking_for, exchange
 from .lifetimes import expiry, read_token, same_moment
 from .providers import PROVIDERS
 from .records import Delegation, Idle, Token, earliest
@@ -41,8 +41,9 @@ def kept(reply: Granted, delegation: Delegation) -> Delegation:
     expires_at = _stated_end(reply, _FIXED_END, new) or delegation.expires_at
     idle = _idle(reply, delegation, new)
     if idle is not None and _has_stopped_sliding(idle, delegation.idle):
-        idle, expires_at = None, earliest(expires_at, idle.lapses_at)
-    timeout = earliest(delegation.terms.idle_timeout, idle and idle.timeout)
+        expires_at = earliest(expires_at, idle.lapses_at)
+        idle = None
+    timeout = earliest(delegation.terms.idle_timeout, idle.timeout if idle else None)
     return delegation.renewed(
         reply.fields.number("refreshes_remaining"),
         handle=delegation.handle if new is None else SecretStr(new),
@@ -61,7 +62,7 @@ def renewal(delegation: Delegation, scope: Scope) -> Form:
     return {
         "grant_type": "refresh_token",
         "refresh_token": delegation.credential,
-        "scope": format_scope(scope),
+        **asking_for(scope),
         **({} if target.audience else {"resource": target.url}),  # RFC 8707, 2.2
     }
 

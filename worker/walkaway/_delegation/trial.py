@@ -16,6 +16,8 @@ from .weakenings import WEAKENINGS, UnfitToken, Weakening
 
 Revocation = Literal["confirmed", "ineffective", "failed", "skipped"]
 
+_INACTIVE = Refused("inactive", "introspection says that the grant is not active")
+
 
 @dataclass(frozen=True, slots=True)
 class Trial:
@@ -67,7 +69,7 @@ def _as_issued(holding: Holding, subject: str) -> Trial:
 
 async def _renew(actor: Actor, before: Delegation, trial: Trial) -> tuple[Trial, Delegation]:
     """At the narrowest scope, which shows whether the server narrows."""
-    mode, scope = MODES[before.mode], frozenset({min(before.scope)})
+    mode, scope = MODES[before.mode], frozenset(sorted(before.scope)[:1])
     reply = await _ask(actor, before, scope)
     if not isinstance(reply, Granted):
         return replace(trial, refresh_problem=reply.reason), before
@@ -88,16 +90,13 @@ async def _revoke(actor: Actor, delegation: Delegation) -> tuple[Revocation, str
         return "skipped", None
     if problem := await actor.revoke(delegation):
         return "failed", problem
-    reply = await _ask(actor, delegation, frozenset({min(delegation.scope)}))
+    reply = await _ask(actor, delegation, delegation.scope)
     if isinstance(reply, Granted):
         await actor.revoke(mode.kept(reply, delegation))
         return "ineffective", "the delegation still worked after it was revoked"
     if isinstance(reply, Refused) and (reply is _INACTIVE or mode.is_the_end(reply, delegation)):
         return "confirmed", None
     return "failed", f"could not see whether it took hold: {reply.reason}"
-
-
-_INACTIVE = Refused("inactive", "introspection says that the grant is not active")
 
 
 async def _ask(actor: Actor, delegation: Delegation, scope: Scope) -> Reply:

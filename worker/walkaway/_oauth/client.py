@@ -1,9 +1,10 @@
 """Calls to the authorization server, with private_key_jwt (RFC 7523) and DPoP (RFC 9449)."""
 
 import asyncio
+import contextlib
 import secrets
 import time
-from collections.abc import Mapping
+from collections.abc import AsyncIterator, Mapping
 from dataclasses import dataclass
 from urllib.parse import urlencode
 
@@ -23,8 +24,9 @@ from .replies import Fields, Granted, Refused, Reply, Unknown, Unreached, read_f
 Form = Mapping[str, str]
 
 CALL_TIMEOUT = 10.0
-"""One call, with its retries, ends within this many seconds."""
+"""One call, with its retries, ends within this many seconds of a running event loop."""
 
+_TICK = 1.0
 _METADATA_LIFE = 300.0
 _SECRET_PARAMETERS = (
     *("subject_token", "actor_token", "refresh_token", "token"),
@@ -114,7 +116,7 @@ class AuthorizationServer:
             retry_error_callback=lambda state: state.outcome and state.outcome.result(),
         )
         try:
-            async with asyncio.timeout(CALL_TIMEOUT):
+            async with _while_awake(CALL_TIMEOUT):
                 result: tuple[Reply, bool] = await retrying(attempt)
         except TimeoutError:
             return Unknown(f"no reply within {CALL_TIMEOUT:g} s")
@@ -178,6 +180,27 @@ class AuthorizationServer:
         wait = parse_retry_after(response.headers.get("retry-after"), peer.now())
         sent = tuple(form[name] for name in _SECRET_PARAMETERS if name in form)
         return read_failure(response.status_code, fields, wait, sent)
+
+
+@contextlib.asynccontextmanager
+async def _while_awake(seconds: float) -> AsyncIterator[None]:
+    """A timeout that a stall costs one tick, so that a reply that arrived meanwhile is read."""
+    loop = asyncio.get_running_loop()
+    timer: asyncio.TimerHandle
+
+    def tick(left: float) -> None:
+        nonlocal timer
+        if left > 0:
+            timer = loop.call_later(min(left, _TICK), tick, left - _TICK)
+        else:  # after one more look at the sockets, in case the last tick was the long one
+            limit.reschedule(loop.time() + _TICK / 10)
+
+    async with asyncio.timeout(None) as limit:
+        timer = loop.call_later(_TICK, tick, seconds - _TICK * 1.1)
+        try:
+            yield
+        finally:
+            timer.cancel()
 
 
 def _pause(state: tenacity.RetryCallState) -> float:

@@ -15,9 +15,9 @@ import httpx
 from walkaway._base.errors import InvalidInput
 from walkaway._base.log import log
 from walkaway._base.tracing import span
-from walkaway._delegation.lifetimes import UnfitToken
 from walkaway._delegation.planning import back_off
 from walkaway._delegation.signing import Authority
+from walkaway._delegation.weakenings import UnfitToken
 from walkaway._oauth.headers import parse_retry_after
 from walkaway._oauth.scopes import format_scope
 from walkaway._store.records import StepRecord, StoredEvent, Wait

@@ -16,6 +16,7 @@ from walkaway._base.tracing import traceparent
 from walkaway._delegation.planning import covered_until
 from walkaway._delegation.records import Delegation, Holding
 from walkaway._oauth.scopes import parse_scope
+from walkaway._store.connection import Unanswered
 from walkaway._store.outbox import Outbox
 from walkaway._store.records import JobState, Spec
 from walkaway._store.sealed import JobBox, StoredJob
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 _LONGEST_TOKEN = 32 * 1024
+_TO_SETTLE = 5.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,10 +65,11 @@ async def enqueue(
         )
         for holding in holdings:
             _require_cover(holding, order.run_at, order.expected_duration)
-        if not await repeated(
+        if not await _settled(
             lambda: services.jobs.create(
                 box, order.queue, spec, order.arguments, holdings, definition.per_user
-            )
+            ),
+            f"Job {box.id!r} may exist",
         ):
             return await _same_job(services, definition, order, spec)
         log.info("job.enqueued", job_id=box.id, job=spec.function, subject=subject)
@@ -91,7 +94,9 @@ async def resume(services: Services, job: StoredJob, user_token: str | None) -> 
         for holding in holdings:
             _require_cover(holding, spec.run_at, 0.0)
         call = secrets.token_hex(8)
-        outcome = await repeated(lambda: services.jobs.resume(job, holdings, call))
+        outcome = await _settled(
+            lambda: services.jobs.resume(job, holdings, call), f"Job {job.id!r} may have resumed"
+        )
         if outcome == "missing":
             raise JobNotFound(job.id)
         if outcome != "ok":
@@ -108,6 +113,26 @@ async def repeated(call: Callable[[], Awaitable[T]]) -> T:
     except Unavailable:
         await asyncio.sleep(0.2)
     return await call()
+
+
+async def _settled(call: Callable[[], Awaitable[T]], doubt: str) -> T:
+    """For a write that starts work: once it may have happened, try for a while to find out."""
+    give_up_at, again = None, False
+    while True:
+        try:
+            return await call()
+        except Unavailable as error:
+            if give_up_at is None and isinstance(error, Unanswered):
+                give_up_at = time.monotonic() + _TO_SETTLE
+            if give_up_at is None and again:
+                raise
+            if give_up_at is not None and again and time.monotonic() >= give_up_at:
+                raise Unavailable(
+                    f"{doubt}, and may run: Redis did not answer the write. Look the job up, or "
+                    f"cancel it, before you try again. {error}"
+                ) from None
+        again = True
+        await asyncio.sleep(0.2)
 
 
 async def _with_delegations(

@@ -99,7 +99,7 @@ class Runner:
         """Whether the job was claimed for a keep-alive, ahead of `run_at` or of its turn."""
         job, managers = self.run.job, self.run.managers.values()
         keeps_alive = any(manager.delegation.keep_alive_at for manager in managers)
-        return keeps_alive and (bool(job.count("overdue")) or (job.spec.run_at or 0) > time.time())
+        return bool(job.count("overdue")) or (keeps_alive and (job.spec.run_at or 0) > time.time())
 
     async def _put_back(self) -> None:
         run, waits = self.run, self.run.job.status.waits

@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from .app import App
 
 _LARGEST_CLAIM = 200
+_KEEP_ALIVES = 50
 _POLL = 1.0  # in case a published wake-up is lost
 _HEARTBEAT = 0.5  # arq's cron looks this far ahead
 _TO_RENEW = 0.6
@@ -75,6 +76,7 @@ class Worker(arq.worker.Worker):
         self._early_halts: set[tuple[str, str]] = set()  # may overtake the reply to their claim
         self._news = asyncio.Event()
         self._broke_at: dict[str, float] = {}
+        self._idle_claim_at = 0.0
         self._leaving = False
 
     @contextlib.asynccontextmanager
@@ -121,13 +123,15 @@ class Worker(arq.worker.Worker):
             self._news.clear()
             self._early_halts.clear()
             pause = _POLL
-            if room := min(self.max_jobs - len(self._slots), _LARGEST_CLAIM):
-                try:
+            try:
+                if (room := min(self.max_jobs - len(self._slots), _LARGEST_CLAIM)) > 0:
                     pause = min(await self._claim(room), _POLL)
-                except Unavailable as error:
-                    self._outage.report(error)
-                    await self._sit_out_outage()
-                    continue
+                if room <= 0 or pause == 0:
+                    await self._claim_idle()
+            except Unavailable as error:
+                self._outage.report(error)
+                await self._sit_out_outage()
+                continue
             if pause > 0:
                 timer = self.loop.call_later(pause, self._news.set)
                 await self._news.wait()
@@ -140,12 +144,18 @@ class Worker(arq.worker.Worker):
             await self._outage.outlast(ping, lambda: self._leaving)
             await asyncio.sleep(_TO_RENEW)
 
-    async def _claim(self, room: int) -> float:
+    async def _claim_idle(self) -> None:
+        """Jobs behind a backlog get their keep-alives in a few slots beyond the limit."""
+        room = min(self.max_jobs + _KEEP_ALIVES - len(self._slots), _KEEP_ALIVES)
+        if room > 0 and time.monotonic() >= self._idle_claim_at:
+            self._idle_claim_at = time.monotonic() + _POLL / 4
+            await self._claim(room, idle=True)
+
+    async def _claim(self, room: int, *, idle: bool = False) -> float:
         services, asked_at = self._services, time.monotonic()
         seconds = services.settings.lease_seconds
-        claims, pause = await leases.claim(
-            services.redis, services.vault, self.queue_name, seconds, room
-        )
+        take = leases.claim_idle if idle else leases.claim
+        claims, pause = await take(services.redis, services.vault, self.queue_name, seconds, room)
         for claim in claims:
             lease = self._keeper.hold(claim.job_id, claim.lease, asked_at)
             task = self.loop.create_task(self._work_on(claim, lease))

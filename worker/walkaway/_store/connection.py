@@ -24,6 +24,10 @@ _LARGEST_BATCH = 500
 _REPLICATION_MS = 1000
 
 
+class Unanswered(Unavailable):
+    """The command was sent and no reply came, so Redis may have carried it out."""
+
+
 @functools.cache
 def _script(name: str) -> tuple[str, str]:
     folder = files(__package__) / "lua"
@@ -77,18 +81,20 @@ class Connection:
             while self._waiting:
                 batch = self._waiting[:_LARGEST_BATCH]
                 del self._waiting[:_LARGEST_BATCH]
+                in_doubt = 0
                 try:
                     replies = await self._send(batch)
                 except Exception as error:
+                    in_doubt = 0 if self._link is None else len(batch)
                     await self._disconnect()
                     # The rest would each wait out the same timeout.
                     batch, self._waiting = batch + self._waiting, []
                     replies = [error] * len(batch)
-                for call, reply in zip(batch, replies, strict=True):
+                for index, (call, reply) in enumerate(zip(batch, replies, strict=True)):
                     if call.reply.done():
                         continue
                     if isinstance(reply, Exception):
-                        call.reply.set_exception(self._explain(reply))
+                        call.reply.set_exception(self._explain(reply, sent=index < in_doubt))
                     else:
                         call.reply.set_result(reply)
         finally:
@@ -130,14 +136,14 @@ class Connection:
             await link.disconnect(nowait=True)
             await self._pool.release(link)
 
-    def _explain(self, error: Exception) -> Unavailable:
+    def _explain(self, error: Exception, *, sent: bool) -> Unavailable:
         reason = (str(error) or type(error).__name__)[:200].rstrip(".")
         if isinstance(error, ResponseError):
             return Unavailable(
                 f"Redis at {self._where} refused the command ({reason}). Check that it is the "
                 "primary and has memory free, then try again."
             )
-        return Unavailable(
+        return (Unanswered if sent else Unavailable)(
             f"Cannot reach Redis at {self._where} ({reason}). Check WALKAWAY_REDIS_URL and that "
             "the server is running, then try again."
         )

@@ -158,6 +158,8 @@ def _start(box: JobBox, spec: Spec, holdings: Sequence[Holding]) -> list[Argumen
     for index, holding in enumerate(holdings):
         note = box.seal_note(TokenNote.of(holding.delegation, holding.tokens[0]))
         arguments += holding.delegation.id, *box.seal_holding(index, holding), note
+    if any(holding.delegation.keep_alive_at for holding in holdings):
+        arguments.append("keep-alive")
     return arguments
 
 

@@ -40,8 +40,21 @@ async def claim(
     redis: Connection, vault: Vault, queue: str, lease_seconds: float, count: int
 ) -> tuple[list[Claim], float]:
     """Lease up to `count` due jobs. Also returns the seconds until the next is due."""
+    return await _lease("claim", redis, vault, queue, lease_seconds, count)
+
+
+async def claim_idle(
+    redis: Connection, vault: Vault, queue: str, lease_seconds: float, count: int
+) -> tuple[list[Claim], float]:
+    """Lease up to `count` jobs for a keep-alive alone, wherever they are in the queue."""
+    return await _lease("claim_idle", redis, vault, queue, lease_seconds, count)
+
+
+async def _lease(
+    script: str, redis: Connection, vault: Vault, queue: str, lease_seconds: float, count: int
+) -> tuple[list[Claim], float]:
     lease = secrets.token_hex(8)
-    wait, *rows = await redis.script("claim", queue, lease, int(lease_seconds * 1000), count)
+    wait, *rows = await redis.script(script, queue, lease, int(lease_seconds * 1000), count)
     claims = []
     for raw_id, score, pairs in rows:
         job_id = raw_id.decode(errors="replace")

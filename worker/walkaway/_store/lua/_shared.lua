@@ -18,6 +18,7 @@ local function events_key(id) return 'walkaway:events:' .. id end
 local function lease_key(id) return 'arq:in-progress:' .. id end
 local function state_index(state) return 'walkaway:index:state:' .. state end
 local function user_index(user) return 'walkaway:index:user:' .. user end
+local function keep_alive_index(queue) return 'walkaway:keep-alive:' .. queue end
 local ALL_INDEX = 'walkaway:index:all'
 local EXPIRY = 'walkaway:expiry'
 
@@ -141,15 +142,17 @@ local function stored_generation(job, index)
 end
 
 -- Make the job runnable, with the delegations that ARGV lists from `first` on, four values each.
+-- One more value says that they need keep-alives.
 local function start(job, arq_job, at, deadline, first)
   set_state(job, 'queued')
   local count = 0
-  for i = first, #ARGV, 4 do
+  for i = first, #ARGV - 3, 4 do
     put_delegation(job, count, ARGV[i], 0, ARGV[i + 1], ARGV[i + 2])
     add_event(job, ARGV[i + 3])
     count = count + 1
   end
   if count > 0 then redis.call('HSET', job.key, 'delegations', count, 'deadline', deadline) end
+  if ARGV[first + 4 * count] then redis.call('ZADD', keep_alive_index(job.queue), deadline, job.id) end
   redis.call('SET', 'arq:job:' .. job.id, arq_job)
   schedule(job.queue, job.id, math.min(at, deadline))
 end

@@ -2,7 +2,7 @@
 -- job its id, its score, and its record (empty for a plain arq job).
 local queue, lease, lease_ms, wanted = ARGV[1], ARGV[2], tonumber(ARGV[3]), tonumber(ARGV[4])
 
--- A job past its deadline is let through: it only runs to be stopped.
+-- A job past its deadline is let through: it only runs for a keep-alive, or to be stopped.
 local function takes_a_place(job)
   if not job.slot then return true end
   local running, parked = 'walkaway:running:' .. job.slot, 'walkaway:parked:' .. job.slot

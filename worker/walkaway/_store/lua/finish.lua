@@ -17,6 +17,7 @@ for index = 0, job.delegations - 1 do
   if stored[2] then post(job.queue, id, nonce, 'd' .. index, stored[1] or '', stored[2]) end
   redis.call('HDEL', job.key, 'g' .. index, 'd' .. index, 't' .. index)
 end
+if job.delegations > 0 then redis.call('ZREM', keep_alive_index(job.queue), id) end
 if state == 'stopped' then post(job.queue, id, nonce, 'status', lease, status) end
 if force ~= '' and job.lease then tell_workers(job.queue, 'halt ' .. job.lease .. ' ' .. id) end
 let_go(job)

@@ -13,6 +13,14 @@ if deadline ~= '' then
   redis.call('HSET', job.key, 'deadline', after(deadline))
   at = math.min(at, after(deadline))
 end
+if job.delegations > 0 then
+  local due = deadline ~= '' and after(deadline) or math.max(job.deadline, at)
+  redis.call('ZADD', keep_alive_index(job.queue), 'XX', due, id)
+  -- A keep-alive must not send a job to the back of the queue.
+  local place = tonumber(redis.call('HGET', job.key, 'place'))
+  if place then redis.call('HDEL', job.key, 'place') end
+  if place and at <= now then at = math.min(at, place) end
+end
 let_go(job)
 set_state(job, state)
 schedule(job.queue, id, at)

@@ -56,6 +56,16 @@ async def test_a_password_gives_a_bound_token_that_the_worker_can_exchange(rig):
     assert PASSWORD not in str(rig.events)
 
 
+@pytest.mark.parametrize("audience", ["worker", DOCS])
+async def test_a_login_gets_only_the_scopes_that_its_user_has(rig, audience):
+    enrol(rig)
+    rig.permit(READ)
+    rig.set_client("walkaway-cli", audiences=[audience])
+    answer = await redeem(rig, await start(rig, scope=f"admin comments:write {READ}"))
+    assert claims_of(answer.token)["scope"] == answer.body["scope"] == READ
+    assert (await redeem(rig, await start(rig, scope="admin"))).error == "invalid_scope"
+
+
 async def test_each_factor_is_asked_for_in_turn_under_a_new_auth_session(rig):
     code = enrol(rig, totp=True)
     first = await start(rig, password=None, username=None, login_hint="alice", response_type=None)

@@ -4,7 +4,7 @@ import hmac
 import re
 
 from walkaway._oauth.jose import sha256_b64url
-from walkaway._oauth.scopes import format_scope
+from walkaway._oauth.scopes import Scope, format_scope, parse_scope
 
 from . import _tokens as tokens
 from ._accounts import Account, normal
@@ -13,7 +13,9 @@ from ._clients import authenticate, check_dpop, require_enabled
 from ._errors import Refusal, malformed
 from ._factors import check_code, check_password
 from ._grants import grant_after_login, read_grant_request
+from ._issuing import within_permissions
 from ._policy import Client
+from ._records import Session
 from ._revocation import end_session
 from ._store import OneTime
 from ._tickets import Ticket, Wanted, seal, unseal
@@ -81,14 +83,19 @@ async def redeem_code(call: Call) -> dict[str, object]:
     if reason := await call.session_ending(session, snapshot):
         raise Refusal("invalid_grant", reason)
 
+    audiences, scope = wanted.audiences or client.audiences, None
+    if wanted.scope:  # an API that is one of the audiences believes this claim
+        held = [await _held_at(call, session, audience) for audience in audiences]
+        permitted = frozenset.intersection(*held)
+        scope = format_scope(within_permissions(parse_scope(wanted.scope), permitted))
     claims = tokens.user_claims(
         call.core.url,
         session,
         call.now,
         lifetime=call.policy.document.login.token_ttl_seconds,
         client_id=call.client_id,
-        audiences=wanted.audiences or client.audiences,
-        scope=wanted.scope,
+        audiences=audiences,
+        scope=scope,
         thumbprint=call.thumbprint,
     )
     call.audit("session.started", client=call.client_id, acr=session.acr)
@@ -97,12 +104,21 @@ async def redeem_code(call: Call) -> dict[str, object]:
         "token_type": "DPoP" if call.thumbprint else "Bearer",
         "expires_in": int(claims["exp"] - call.now),
     }
-    if wanted.scope:
-        reply["scope"] = wanted.scope
+    if scope:
+        reply["scope"] = scope
     if call.thumbprint:  # unbound, it would be a password that anyone could carry off
         for_step_up = ticket.model_copy(update={"wanted": None, "expires_at": session.ends_at})
         reply["auth_session"] = seal(call.keys, "auth_session", for_step_up)
     return reply
+
+
+async def _held_at(call: Call, session: Session, audience: str) -> Scope:
+    """The user's scopes at an API, or for an actor, at any API that it can exchange a token for."""
+    rules = call.policy.document.rules
+    apis = {audience}
+    if all(rule.audience != audience for rule in rules):
+        apis |= {r.audience for r in rules if audience in (r.actor, *r.subject_audiences)}
+    return frozenset().union(*[await call.permitted(session, [api]) for api in sorted(apis)])
 
 
 async def _first_party(call: Call, endpoint: str, implied: str | None = None) -> Client:

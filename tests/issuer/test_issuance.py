@@ -156,3 +156,9 @@ async def test_permissions_come_from_users_groups_and_claims(rig, who, member, o
     assert (await rig.worker.refresh(first.handle, scope=None)).body["scope"] == READ
     answer = await rig.worker.exchange(rig.user_token(**outsider))
     assert rig.refusal(answer) == ("invalid_scope", "permission_missing")
+
+
+async def test_a_users_token_with_an_empty_scope_delegates_nothing(rig):
+    for asked in (BOTH, None):
+        answer = await rig.worker.exchange(rig.user_token(scope=""), scope=asked)
+        assert answer.error == "invalid_scope"

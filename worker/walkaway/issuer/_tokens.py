@@ -76,11 +76,12 @@ def user_claims(
     scope: str | None,
     thumbprint: str | None = None,
 ) -> dict[str, Any]:
-    optional = {"scope": scope, "groups": session.groups, "cnf": thumbprint and {"jkt": thumbprint}}
+    optional = {"groups": session.groups, "cnf": thumbprint and {"jkt": thumbprint}}
     return {
         **session.claims,
         **_about_user(issuer, session, now),
         **{name: value for name, value in optional.items() if value},
+        **({} if scope is None else {"scope": scope}),  # with no claim, there is no limit
         "aud": _one_or_many(audiences),
         "client_id": client_id,
         "exp": min(math.ceil(now + lifetime), session.ends_at),

@@ -141,3 +141,19 @@ async def test_no_chain_of_exchanges_resets_either_cap(rig, seed):
     assert len(rig.audit("handle.refreshed")) == 5
     assert max(claims_of(handle)["exp"] for handle in everyone) <= deadline
     assert max(claims_of(token)["exp"] for token in tokens) <= deadline + 3600
+
+
+async def test_withdrawing_inheritance_ends_the_inherited_handles(rig, first):
+    rig.edit(rules=[rule(), rule("other", **ONWARD)])
+    heir = await rig.other.exchange(first.token)
+    rig.edit(rules=[rule(), rule("other", subject_audiences=[DOCS])])
+    assert rig.ending(await rig.other.refresh(heir.handle)) == "inheritance_not_allowed"
+
+
+async def test_a_scope_taken_from_an_actor_is_taken_from_its_heirs(rig, first):
+    rig.edit(rules=[rule(), rule("other", **ONWARD)])
+    heir = await rig.other.exchange(first.token)
+    rig.edit(rules=[rule(scopes=[READ]), rule("other", **ONWARD)])
+    assert rig.ending(await rig.other.refresh(heir.handle)) == "scope_not_allowed"
+    assert (await rig.other.exchange(first.token)).error == "invalid_scope"
+    assert (await rig.other.refresh(heir.handle, scope=READ)).handle

@@ -111,6 +111,8 @@ def standing_rule(
         raise ended("rule_removed")
     if line.handles_until is not None and not rule.allows(line.mode):
         raise ended(f"{OPT_INS[line.mode]}_not_allowed")
+    if line.handles_until is not None and len(line.lineage) > 1 and not rule.inherit_handles:
+        raise ended("inheritance_not_allowed")
     if line.act is None and not rule.impersonate:
         raise ended("impersonation_not_allowed")
     if reason := weak_sign_in(policy, rule, line.session, now):

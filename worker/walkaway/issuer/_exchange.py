@@ -57,6 +57,8 @@ async def _start_line(call: Call, client: Client, request: Request, subject: Sub
         description = "Policy asks for a stronger or more recent sign-in."
         raise step_up(rule, reason) if rule.step_up else unacceptable(reason, description)
     scope = _scope(request, subject, rule)
+    for _, its_rule in above:  # no actor passes on a scope that policy has taken from it
+        within_rule(scope, its_rule)
     scope = within_permissions(scope, await call.permitted(session, targets))
     declined = _why_no_handle(client, request, subject, actor, rule, above)
     if request.wants == "grant":

@@ -126,8 +126,8 @@ async def recheck(
     if last and (reason := await call.session_ending(last.line.session, snapshot)):
         raise ended(reason)
     lineage = standing_rules(call.policy, snapshot.lines, call.now, targets)
-    state, rule = lineage[-1]
-    if not scope <= rule.scopes:
+    state, _ = lineage[-1]
+    if not all(scope <= rule.scopes for _, rule in lineage):
         raise ended("scope_not_allowed")
     return within_permissions(scope, await call.permitted(state.line.session, targets)), lineage
 

@@ -105,3 +105,20 @@ async def test_redis_and_the_audit_log_hold_no_token_and_every_key_expires(rig):
         signature = token.rpartition(".")[2]
         assert signature.encode() not in dump
         assert signature not in str(rig.events)
+
+
+async def test_an_expired_token_starts_no_line_as_its_first_ones_record_expires(rig):
+    token = rig.user_token()
+    await rig.worker.exchange(token, key="k")
+    [line] = await rig.issuer.lines()
+
+    class RecordExpiresMeanwhile:
+        async def is_active(self, session):
+            async with redis.asyncio.from_url(rig.redis_url) as client:
+                await client.delete(*await client.keys(f"*:line:{line.id}"))
+            return True
+
+    await rig.start(sessions=RecordExpiresMeanwhile())
+    rig.clock.ahead = 28800 + 3600 + 3599
+    answer = await rig.worker.exchange(token, key="k")
+    assert rig.refusal(answer) == ("invalid_request", "subject_token_expired")

@@ -117,7 +117,10 @@ async def _standing(
     call.about.update(session=sid, subject=sub)
     snapshot = await call.read(sid, sub, lineage)
     *parents, earlier_attempt = snapshot.lines
-    if call.now >= subject.expires_at and earlier_attempt is None:
+    # Redis keeps a line well past its end. Any later, and its record could expire before the
+    # commit, which would then start a new line from the expired token.
+    can_repeat = earlier_attempt is not None and call.now < earlier_attempt.line.ends_at
+    if call.now >= subject.expires_at and not can_repeat:
         raise unacceptable("subject_token_expired", "The subject token has expired.")
     above: _Lineage = []
     if session is None:

@@ -180,6 +180,12 @@ async def test_one_address_cannot_try_a_password_on_many_users(rig):
     assert (await start(rig, username="next")).status == 429
 
 
+async def test_a_client_whose_last_key_is_removed_does_not_become_public(rig):
+    enrol(rig)
+    rig.set_client("worker", first_party=True, audiences=["worker"], keys=[])
+    assert (await start(rig, client_id="worker")).error == "invalid_client"
+
+
 async def test_only_a_first_party_client_may_ask(rig):
     enrol(rig)
     assert (await rig.worker.post("challenge", START)).error == "unauthorized_client"

@@ -56,7 +56,8 @@ class Client(_Table):
 
     @property
     def is_public(self) -> bool:
-        return self.first_party and not self.keys and not self.secret_sha256
+        """`keys = []` is a client whose last key was removed, which must not open it to all."""
+        return self.first_party and "keys" not in self.model_fields_set and not self.secret_sha256
 
 
 class Rule(_Table):

@@ -249,3 +249,13 @@ async def test_a_code_used_twice_ends_its_session(rig):
     handle = (await rig.worker.exchange((await redeem(rig, granted)).token)).handle
     assert rig.ending(await redeem(rig, granted)) == "code_replayed"
     assert rig.ending(await rig.worker.refresh(handle)) == "session_ended"
+
+
+async def test_guesses_from_one_ipv6_network_count_together(rig):
+    rig.edit(login={"max_failures_per_address": 2})
+    statuses = []
+    for number in range(1, 4):
+        forwarded = {"X-Forwarded-For": f"2001:db8::{number}"}  # uvicorn trusts it from loopback
+        answer = await rig.cli.post("challenge", START | {"username": f"u{number}"}, forwarded)
+        statuses.append(answer.status)
+    assert statuses == [400, 400, 429]

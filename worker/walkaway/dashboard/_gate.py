@@ -2,7 +2,6 @@
 
 import hashlib
 import hmac
-import ipaddress
 import re
 import secrets
 import unicodedata
@@ -12,6 +11,7 @@ from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.responses import Response
 
+from walkaway._base.addresses import guesser
 from walkaway._base.errors import ConfigError
 from walkaway._store.logins import Logins
 from walkaway._store.sealed import digest
@@ -107,13 +107,7 @@ def remember(request: Request, response: Response, visitor: str) -> None:
 
 
 def address_of(request: Request) -> str:
-    """Whom guesses count against. One IPv6 customer has a whole /64."""
-    host = request.client.host if request.client else ""
-    try:
-        address = ipaddress.IPv6Address(host)
-    except ValueError:
-        return host
-    return str(address.ipv4_mapped or ipaddress.IPv6Network((int(address), 64), strict=False))
+    return guesser(request.client.host if request.client else "")
 
 
 def _cookie_name(request: Request) -> str:

@@ -3,6 +3,8 @@
 import asyncio
 from concurrent.futures import ThreadPoolExecutor
 
+from walkaway._base.addresses import guesser
+
 from ._accounts import TOTP_PERIOD, password_matches, totp_step
 from ._call import Call
 from ._errors import Refusal
@@ -41,7 +43,7 @@ async def _count_guess(call: Call, factor: str, user: str) -> list[str]:
     database, login = call.core.database, call.policy.document.login
     counters = [
         database.hashed_key(f"guesses:{factor}", user),
-        database.hashed_key("guesses:address", call.address),
+        database.hashed_key("guesses:address", guesser(call.address)),
     ]
     limits = [login.max_failures, login.max_failures_per_address, login.failure_window_seconds]
     if wait := await database.run(_COUNT, counters, limits):

@@ -123,3 +123,12 @@ async def test_down_scoping_costs_no_refresh_and_gives_no_new_refresh_token(rig)
     assert "refresh_token" not in narrow.body
     [line] = await rig.issuer.lines()
     assert (line.mode, line.refreshes_used) == ("refresh_token", 0)
+
+
+async def test_its_scope_does_not_shrink_as_a_handles_can(rig):
+    rig.set_rule(refresh_tokens=True, shrink_scope=True)
+    reply = await rig.worker.exchange(request_delegation_handle=None, request_refresh_token="true")
+    for scope in (READ, BOTH):
+        form = {"grant_type": "refresh_token", "refresh_token": reply.body["refresh_token"]}
+        reply = await rig.worker.post("token", form | {"scope": scope})
+        assert reply.body.get("scope") == scope

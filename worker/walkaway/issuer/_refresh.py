@@ -72,7 +72,8 @@ async def refresh(call: Call, client: Client, request: Request) -> Issued:
     )
     successor = None
     if request.wants:
-        kept = scope if rule.shrink_scope else ceiling
+        # RFC 6749, 6: a new refresh token has the very scope of the old one.
+        kept = scope if rule.shrink_scope and request.wants == "handle" else ceiling
         successor = tokens.handle_claims(
             issuer, line, now, scope=kept, remaining=remaining, expires_at=deadline
         )

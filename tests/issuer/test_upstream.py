@@ -166,3 +166,9 @@ async def test_an_unsound_logout_token_ends_nothing(rig, provider):
     ):
         assert (await log_out(rig, provider, **change)).status == 400, change
     assert (await rig.worker.refresh(handle)).token
+
+
+async def test_a_sign_in_dated_in_the_future_does_not_outlast_a_revocation(rig, provider):
+    token = upstream_token(provider, sub="alice", iat=None, auth_time=int(time.time()) + 86400)
+    await rig.issuer.revoke(user="alice")
+    assert (await rig.worker.exchange(token)).error == "invalid_request"

@@ -41,10 +41,11 @@ def session_of(policy: Policy, upstream: Upstream, claims: Claims) -> Session | 
     """None if the claims do not say who signed in and when."""
     sub = text(claims, "sub")
     signed_in_at = moment(claims, "auth_time" if "auth_time" in claims else "iat")
-    if sub is None or signed_in_at is None or not _is_plain(claims):
+    issued_at = moment(claims, "iat")
+    if sub is None or signed_in_at is None or issued_at is None or not _is_plain(claims):
         return None
     # A sign-in dated after its own token would outlast the maximum age, and any logout.
-    signed_in_at = min(signed_in_at, moment(claims, "iat") or signed_in_at)
+    signed_in_at = min(signed_in_at, issued_at)
     return Session(
         id=session_id(upstream, sid=text(claims, "sid"), sub=sub),
         subject=upstream.subject_prefix + sub,

@@ -35,6 +35,10 @@ packaging: install
 
 bench: install
 	$(BIN)/python -m benchmarks $(BENCH)
+ifndef BENCH
+	$(BIN)/python benchmarks/export_scaling.py
+	$(BIN)/python benchmarks/dashboard_scaling.py
+endif
 
 chaos: install
 	$(BIN)/python -m tests.chaos $(CHAOS)

@@ -1,6 +1,7 @@
 """The worker in `grant` mode, on our issuer and an API that uses `verify`."""
 
 import asyncio
+import contextlib
 import time
 
 import pytest
@@ -36,39 +37,37 @@ def confirmations(asked):
     return [r for r in replies if isinstance(r, Granted) and r.fields.flag("active")]
 
 
-async def test_a_job_works_through_an_outage_and_asks_for_no_token(
-    sandbox, queue, user, asked, logs
-):
+@contextlib.asynccontextmanager
+async def deep_in_an_outage(sandbox, user, logs, **settings):
+    """Yields how many requests were served by then. Afterwards the job must go on and succeed."""
     done = []
-    settings = sandbox.settings(queue=queue, grant_check_seconds=1, max_refreshes=0)
-    async with App(settings) as app, app.worker():
+    async with App(sandbox.settings(grant_check_seconds=1, **settings)) as app, app.worker():
         job = await reading_job(app, lambda: done).enqueue(await sandbox.user_token(user))
         await until(lambda: served(sandbox, user))
         with sandbox.issuer_outage():
             await until(lambda: len(logs.named("token.refresh_failed", job)) >= 3)
             before = len(served(sandbox, user))
-            await until(lambda: len(served(sandbox, user)) > before + 3)
+            yield before
+        await until(lambda: len(served(sandbox, user)) > before + 1)
         done.append(True)
         await job.result(PATIENCE)
+
+
+async def test_a_job_works_through_an_outage_and_asks_for_no_token(
+    sandbox, queue, user, asked, logs
+):
+    async with deep_in_an_outage(sandbox, user, logs, queue=queue, max_refreshes=0) as before:
+        await until(lambda: len(served(sandbox, user)) > before + 3)
     assert [name for name, _, _ in asked].count("token_endpoint") == 1
     nonces = [request.jti for request in served(sandbox, user)]
     assert len(set(nonces)) == len(nonces)
 
 
 async def test_past_the_outage_bound_a_job_waits_and_then_goes_on(sandbox, queue, user, logs):
-    done = []
-    settings = sandbox.settings(queue=queue, grant_check_seconds=1, grant_outage_seconds=1)
-    async with App(settings) as app, app.worker():
-        job = await reading_job(app, lambda: done).enqueue(await sandbox.user_token(user))
-        await until(lambda: served(sandbox, user))
-        with sandbox.issuer_outage():
-            await until(lambda: len(logs.named("token.refresh_failed", job)) >= 3)
-            before = len(served(sandbox, user))
-            await asyncio.sleep(0.3)
-            assert len(served(sandbox, user)) <= before + 1  # one may have been on its way
-        await until(lambda: len(served(sandbox, user)) > before + 1)
-        done.append(True)
-        await job.result(PATIENCE)
+    outage = deep_in_an_outage(sandbox, user, logs, queue=queue, grant_outage_seconds=1)
+    async with outage as before:
+        await asyncio.sleep(0.3)
+        assert len(served(sandbox, user)) <= before + 1  # one may have been on its way
 
 
 async def test_nothing_is_signed_later_than_one_interval_after_a_revocation(

@@ -18,7 +18,7 @@ demo: install
 
 # Most tests wait for real tokens to expire, so more processes than cores pays off.
 test: install
-	$(BIN)/pytest -q -n 4 --dist worksteal
+	$(BIN)/pytest -q -n 6 --dist worksteal
 
 # Needs Node.js.
 interop: install

@@ -9,6 +9,7 @@ queue's own API, and prints them.
 """
 
 import asyncio
+import gc
 import json
 import logging
 import os
@@ -35,6 +36,8 @@ def main(client: Client, work: Callable[[], Awaitable[object]] | None = None) ->
     logging.disable(logging.INFO)
     role, *arguments = sys.argv[1:]
     if role == "work" and work is not None:
+        gc.freeze()  # as `walkaway worker` does
+        gc.set_threshold(10_000)
         uvloop.run(work())
     else:
         uvloop.run(_produce(client, role, arguments[0], *map(int, arguments[1:])))

@@ -7,6 +7,7 @@ import signal
 
 import uvloop
 
+from walkaway._base.heap import settle_heap
 from walkaway._runtime.app import App
 from walkaway._runtime.settings import Settings
 from walkaway._runtime.worker import Worker
@@ -22,6 +23,7 @@ def serve(app: App, concurrency: int, host: str, port: int | None) -> None:
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     with contextlib.suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 65536)), hard))
+    settle_heap()
     uvloop.run(_until_told(app, concurrency, host, port))
 
 

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import httpx
 
-from walkaway._oauth.dpop import Peers
+from walkaway._oauth.dpop import Peer, Peers
 from walkaway._oauth.headers import parse_challenges
-from walkaway._oauth.pool import Pool, read_at_most
+from walkaway._oauth.pool import Pool
 from walkaway._oauth.scopes import Scope
 from walkaway._oauth.urls import Origin, origin
 
@@ -48,21 +48,23 @@ class StepTransport(httpx.AsyncBaseTransport):
     ) -> None:
         self._pool = pool
         self._peers = peers
+        self._peer: Peer | None = None
         self._guard = guard
         self._authority = authority
 
     async def handle_async_request(self, request: httpx.Request) -> httpx.Response:
-        await self._guard()
         authority = self._authority
         if authority is None or origin(request.url) != authority.origin:
             # Nor may a stranger's redirect aim a signed request back at the resource.
             request.extensions = {**request.extensions, _LEFT_THE_RESOURCE: True}
         if authority is None or _LEFT_THE_RESOURCE in request.extensions:
+            await self._guard()
             return await self._pool.handle_async_request(request)
         return await self._as_the_user(request, authority)
 
     async def _as_the_user(self, request: httpx.Request, authority: Authority) -> httpx.Response:
-        manager, peer = authority.manager, self._peers.at(request.url)
+        manager = authority.manager
+        peer = self._peer = self._peer or self._peers.at(request.url)
         repeatable = await _make_repeatable(request)
         new_proofs, replaced = 0, False
         while True:
@@ -88,7 +90,7 @@ class StepTransport(httpx.AsyncBaseTransport):
                 replaced = True
             else:
                 return response
-            await read_at_most(response, 4096)  # so that the connection can be used again
+            await response.aclose()
             if not repeatable:
                 raise httpx.WriteError(
                     f"The API answered {error}, and a streamed body cannot be sent twice. "
@@ -114,10 +116,11 @@ def _copy(request: httpx.Request) -> httpx.Request:
 
 async def _make_repeatable(request: httpx.Request) -> bool:
     """Whether the body can be sent again. A small one of known length is read for that."""
-    if not isinstance(request.stream, httpx.ByteStream):
-        length = request.headers.get("content-length", "")
-        if not length.isdecimal() or int(length) > _BUFFERED_BODY:
-            return False
+    if isinstance(request.stream, httpx.ByteStream):
+        return True
+    length = request.headers.get("content-length", "")
+    if not length.isdecimal() or int(length) > _BUFFERED_BODY:
+        return False
     await request.aread()
     return True
 

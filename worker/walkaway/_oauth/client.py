@@ -1,16 +1,16 @@
 """Calls to the authorization server, with private_key_jwt (RFC 7523) and DPoP (RFC 9449)."""
 
 import asyncio
-import contextlib
 import secrets
 import time
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
 from urllib.parse import urlencode
 
 import httpx
 import tenacity
 
+from walkaway._base.awake import WhileAwake
 from walkaway._base.errors import ConfigError, Unavailable
 
 from . import names
@@ -18,22 +18,23 @@ from .dpop import Peer, Peers, Prover
 from .headers import parse_retry_after
 from .keys import SigningKey
 from .metadata import LARGEST_REPLY, Metadata, discover
-from .pool import Pool, read_at_most
+from .pool import Pool
 from .replies import Fields, Granted, Refused, Reply, Unknown, Unreached, read_failure
+from .urls import parse_url
 
 Form = Mapping[str, str]
+_Attempt = tuple[Reply, bool]  # and whether another is worth making
 
 CALL_TIMEOUT = 10.0
 """One call, with its retries, ends within this many seconds of a running event loop."""
 
-_TICK = 1.0
+_RETRIES = 4
 _METADATA_LIFE = 300.0
 _SECRET_PARAMETERS = (
     *("subject_token", "actor_token", "refresh_token", "token"),
-    *("password", "client_assertion"),
+    *("client_assertion", "password", "otp", "code", "code_verifier", "auth_session"),
 )
 _SUCCESSORS = ("delegation_handle", "refresh_token")
-_TIMEOUTS = {"timeout": {"connect": 4.0}}
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,6 +53,8 @@ class AuthorizationServer:
     def __init__(self, issuer: str, identity: ClientIdentity, *, allow_http: bool = False) -> None:
         self.issuer = issuer
         self._identity = identity
+        key = identity.key
+        self._assertion_header = key.header(typ=identity.assertion_type, kid=key.kid) if key else ""
         self._allow_http = allow_http
         self._pool = Pool(connections=128)
         self._peers = Peers()
@@ -91,7 +94,7 @@ class AuthorizationServer:
         fault. A success must have the member `expect`, if one is given. Raises ConfigError.
         """
         try:
-            url = httpx.URL((await self.metadata()).endpoint(endpoint))
+            url = parse_url((await self.metadata()).endpoint(endpoint))
         except Unavailable as error:
             return Unreached(str(error))
         peer = self._peers.at(url)
@@ -100,7 +103,7 @@ class AuthorizationServer:
         if idempotency_key:
             headers["Idempotency-Key"] = idempotency_key
 
-        async def attempt() -> tuple[Reply, bool]:
+        async def attempt() -> _Attempt:
             offset = peer.offset
             proof = {"DPoP": prover.proof("POST", url, peer)} if prover else {}
             body = {**form, **self._authentication(url, peer)}
@@ -109,18 +112,12 @@ class AuthorizationServer:
                 return reply, reply.error == "use_dpop_nonce" or peer.offset != offset
             return reply, persist and not isinstance(reply, Granted)
 
-        retrying = tenacity.AsyncRetrying(
-            retry=tenacity.retry_if_result(lambda result: result[1]),
-            stop=tenacity.stop_after_attempt(5),
-            wait=_pause,
-            retry_error_callback=lambda state: state.outcome and state.outcome.result(),
-        )
         try:
-            async with _while_awake(CALL_TIMEOUT):
-                result: tuple[Reply, bool] = await retrying(attempt)
+            async with WhileAwake(CALL_TIMEOUT):
+                reply, again = await attempt()
+                return await _retry(attempt, reply) if again else reply
         except TimeoutError:
             return Unknown(f"no reply within {CALL_TIMEOUT:g} s")
-        return result[0]
 
     async def _discover(self) -> Metadata | ConfigError | Unavailable:
         peer = self._peers.at(httpx.URL(self.issuer))
@@ -148,63 +145,53 @@ class AuthorizationServer:
             "iat": now,
             "exp": now + 60,
         }
-        header = identity.key.header(typ=identity.assertion_type, kid=identity.key.kid)
         return {
             "client_id": identity.client_id,
             "client_assertion_type": names.JWT_BEARER_ASSERTION,
-            "client_assertion": identity.key.sign(header, claims),
+            "client_assertion": identity.key.sign(self._assertion_header, claims),
         }
 
     async def _send(
         self, url: httpx.URL, headers: dict[str, str], form: Form, peer: Peer, expect: str | None
     ) -> Reply:
-        request = httpx.Request(
-            "POST", url, headers=headers, content=urlencode(form), extensions=_TIMEOUTS
-        )
         sent_at = time.time()
         try:
-            response = await self._pool.handle_async_request(request)
-            peer.learn(response.headers, sent_at)
-            body = await read_at_most(response, LARGEST_REPLY)
-        except (httpx.ConnectError, httpx.ConnectTimeout, httpx.ProxyError) as error:
-            return Unreached(str(error) or type(error).__name__)
+            answer = await self._pool.fetch(
+                "POST", url, headers, urlencode(form).encode(), LARGEST_REPLY
+            )
+        except httpx.ConnectError as error:
+            return Unreached(str(error))
         except httpx.HTTPError as error:
-            return Unknown(str(error) or type(error).__name__)
-        if body is None:
+            return Unknown(str(error))
+        peer.learn(answer.headers, sent_at)
+        if answer.body is None:
             return Unknown(f"the reply is longer than {LARGEST_REPLY // 1024} KiB")
-        fields = Fields.parse(body)
+        fields = Fields.parse(answer.body)
         complete = fields.credential(expect) if expect else not fields.text("error")
         # A successor is worth saving whatever else is wrong with its reply.
-        if response.is_success and (complete or any(map(fields.credential, _SUCCESSORS))):
+        if 200 <= answer.status < 300 and (complete or any(map(fields.credential, _SUCCESSORS))):
             return Granted(fields, sent_at, peer.offset)
-        wait = parse_retry_after(response.headers.get("retry-after"), peer.now())
+        wait = parse_retry_after(answer.headers.get("retry-after"), peer.now())
         sent = tuple(form[name] for name in _SECRET_PARAMETERS if name in form)
-        return read_failure(response.status_code, fields, wait, sent)
+        return read_failure(answer.status, fields, wait, sent)
 
 
-@contextlib.asynccontextmanager
-async def _while_awake(seconds: float) -> AsyncIterator[None]:
-    """A timeout that a stall costs one tick, so that a reply that arrived meanwhile is read."""
-    loop = asyncio.get_running_loop()
-    timer: asyncio.TimerHandle
-
-    def tick(left: float) -> None:
-        nonlocal timer
-        if left > 0:
-            timer = loop.call_later(min(left, _TICK), tick, left - _TICK)
-        else:  # after one more look at the sockets, in case the last tick was the long one
-            limit.reschedule(loop.time() + _TICK / 10)
-
-    async with asyncio.timeout(None) as limit:
-        timer = loop.call_later(_TICK, tick, seconds - _TICK * 1.1)
-        try:
-            yield
-        finally:
-            timer.cancel()
+async def _retry(attempt: Callable[[], Awaitable[_Attempt]], first: Reply) -> Reply:
+    """Most calls need no second attempt, and so do not pay for setting this loop up."""
+    await asyncio.sleep(_pause(first, 1))
+    retrying = tenacity.AsyncRetrying(
+        retry=tenacity.retry_if_result(lambda result: result[1]),
+        stop=tenacity.stop_after_attempt(_RETRIES),
+        wait=lambda state: _pause(
+            state.outcome and state.outcome.result()[0], state.attempt_number + 1
+        ),
+        retry_error_callback=lambda state: state.outcome and state.outcome.result(),
+    )
+    last: _Attempt = await retrying(attempt)
+    return last[0]
 
 
-def _pause(state: tenacity.RetryCallState) -> float:
-    reply = state.outcome.result()[0] if state.outcome else None
+def _pause(reply: object, attempts: int) -> float:
     if isinstance(reply, Unreached | Unknown):
-        return min(reply.retry_after or 0.1 * state.attempt_number, 2.0)
+        return min(reply.retry_after or 0.1 * attempts, 2.0)
     return 0.0

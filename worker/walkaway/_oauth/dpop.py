@@ -3,6 +3,7 @@
 import re
 import secrets
 import time
+from collections.abc import Mapping
 
 import httpx
 
@@ -31,10 +32,10 @@ class Peer:
     def now(self) -> float:
         return time.time() + self.offset
 
-    def learn(self, headers: httpx.Headers, sent_at: float) -> None:
+    def learn(self, headers: Mapping[str, str], sent_at: float) -> None:
         """Read any reply: a nonce may come with a success too (RFC 9449, 8.2)."""
         nonce = headers.get("dpop-nonce")
-        if nonce and _NONCE.fullmatch(nonce):
+        if nonce and nonce != self.nonce and _NONCE.fullmatch(nonce):
             self.nonce = nonce
         date = headers.get("date")
         if date != self._date and (theirs := parse_date(date)) is not None:

@@ -9,12 +9,14 @@ from pathlib import Path
 from typing import Any
 
 from cryptography.exceptions import UnsupportedAlgorithm
-from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
+from cryptography.hazmat.primitives.asymmetric.utils import decode_dss_signature
 from cryptography.x509 import load_pem_x509_certificate
 from joserfc import jwk
 from joserfc.errors import JoseError
 from joserfc.jwk import ECKey, OKPKey, RSAKey
+from pydantic_core import to_json
 
 from walkaway._base.errors import ConfigError
 from walkaway._base.text import read_text
@@ -27,6 +29,7 @@ _PEM = re.compile(r"-----BEGIN ([A-Z0-9 ]*(?:KEY|CERTIFICATE))-----(.*?)-----END
 _KEY_MATERIAL = re.compile(r"[A-Za-z0-9+/_=\s-]{40,}")
 _KINDS = "Use an EC (P-256, P-384, P-521), RSA (2048 to 8192 bits) or Ed25519 key."
 _UNREADABLE = (JoseError, ValueError, TypeError, KeyError, AttributeError, UnsupportedAlgorithm)
+_ECDSA_SHA256 = ec.ECDSA(hashes.SHA256())
 _encode = json.JSONEncoder(separators=(",", ":")).encode
 
 
@@ -66,8 +69,20 @@ class SigningKey:
 
     def sign(self, header: str, claims: Mapping[str, object]) -> str:
         """A compact JWT (RFC 7515, 7.1): `key.sign(key.header(typ=...), claims)`."""
-        signed = f"{header}.{b64url(_encode(claims).encode())}"
-        return f"{signed}.{b64url(self._algorithm.sign(signed.encode(), self._key))}"
+        try:
+            payload = to_json(claims)
+        except ValueError:  # a lone surrogate, which only an escape can carry
+            payload = _encode(claims).encode()
+        signed = f"{header}.{b64url(payload)}"
+        return f"{signed}.{b64url(self._signature(signed.encode()))}"
+
+    def _signature(self, data: bytes) -> bytes:
+        raw = self._key.raw_value
+        if self.alg != "ES256" or not isinstance(raw, ec.EllipticCurvePrivateKey):
+            return self._algorithm.sign(data, self._key)
+        # Every request has one of these, and joserfc checks the key anew for each.
+        r, s = decode_dss_signature(raw.sign(data, _ECDSA_SHA256))
+        return r.to_bytes(32) + s.to_bytes(32)  # RFC 7518, 3.4
 
 
 def is_inline(source: str) -> bool:
@@ -83,6 +98,7 @@ def load_signing_key(source: str, what: str, *, kid: str | None = None) -> Signi
     if not keys[0].is_private:
         raise ConfigError(f"{what} is a public key. Give it the private key.")
     try:
+        keys[0].check_key_op("sign")
         return SigningKey(keys[0], kid=kid)
     except _UNREADABLE:
         raise ConfigError(

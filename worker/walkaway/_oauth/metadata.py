@@ -8,14 +8,15 @@ from typing import Any
 
 import httpx
 
+from walkaway._base.awake import WhileAwake
 from walkaway._base.errors import ConfigError, Unavailable
 
 from .dpop import Peer
-from .pool import Pool, read_at_most
-from .urls import require_secure
+from .pool import Pool
+from .urls import parse_url, require_secure
 
 LARGEST_REPLY = 256 * 1024
-_TIMEOUTS = {"timeout": httpx.Timeout(5.0).as_dict()}
+_TIMEOUT = 5.0
 
 
 class _ServerError(Unavailable):
@@ -55,24 +56,21 @@ def well_known_urls(issuer: str) -> list[str]:
 
 async def get_json(pool: Pool, url: str, peer: Peer | None = None) -> dict[str, Any] | None:
     """Fetch a JSON object, or None if `url` holds none. Raises Unavailable."""
-    request = httpx.Request(
-        "GET", url, headers={"Accept": "application/json"}, extensions=_TIMEOUTS
-    )
-    sent_at = time.time()
+    sent_at, accept = time.time(), {"Accept": "application/json"}
     try:
-        response = await pool.handle_async_request(request)
-        body = await read_at_most(response, LARGEST_REPLY)
-    except httpx.HTTPError as error:
-        raise Unavailable(f"Cannot reach {url} ({error or type(error).__name__}).") from None
-    if response.status_code == 429 or response.is_server_error:
-        raise _ServerError(f"{url} answered HTTP {response.status_code}.")
+        async with WhileAwake(_TIMEOUT):
+            answer = await pool.fetch("GET", parse_url(url), accept, None, LARGEST_REPLY)
+    except (httpx.HTTPError, TimeoutError) as error:
+        raise Unavailable(f"Cannot reach {url} ({str(error) or 'no reply in time'}).") from None
+    if answer.status == 429 or answer.status >= 500:
+        raise _ServerError(f"{url} answered HTTP {answer.status}.")
     if peer is not None:
-        peer.learn(response.headers, sent_at)
+        peer.learn(answer.headers, sent_at)
     try:
-        document = json.loads(body or b"")
+        document = json.loads(answer.body or b"")
     except (ValueError, RecursionError):
         return None
-    return document if response.status_code == 200 and isinstance(document, dict) else None
+    return document if answer.status == 200 and isinstance(document, dict) else None
 
 
 async def discover(

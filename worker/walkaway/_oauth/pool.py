@@ -5,11 +5,13 @@ import functools
 import os
 import ssl
 import urllib.request
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Mapping
+from dataclasses import dataclass, field
 from typing import cast
 
 import aiohttp
 import httpx
+import yarl
 from httpx_aiohttp import AiohttpTransport
 
 from walkaway._base.errors import ConfigError
@@ -17,7 +19,15 @@ from walkaway._base.errors import ConfigError
 from .urls import is_loopback
 
 _CHUNK = 64 * 1024
+_CONNECT_TIMEOUT = 4.0
 _NOT_SENT = (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError)
+
+
+@dataclass(frozen=True, slots=True)
+class Answer:
+    status: int
+    headers: Mapping[str, str] = field(repr=False)
+    body: bytes | None = field(repr=False)  # None: it is longer than the limit
 
 
 class Pool(httpx.AsyncBaseTransport):
@@ -45,27 +55,60 @@ class Pool(httpx.AsyncBaseTransport):
         # Raised out here, so that it does not chain aiohttp's error, which holds the headers.
         raise failure
 
+    async def fetch(
+        self,
+        method: str,
+        url: httpx.URL,
+        headers: Mapping[str, str],
+        body: bytes | None,
+        limit: int,
+    ) -> Answer:
+        """One small request of our own. It skips httpx, which would double its cost."""
+        proxy = _proxy_for(url.scheme, url.host)
+        try:
+            async with self._open().request(
+                method,
+                _for_aiohttp(url),
+                headers=headers,
+                data=body,
+                proxy=proxy,
+                allow_redirects=False,
+            ) as response:
+                content = b""
+                while len(content) <= limit and (chunk := await response.content.readany()):
+                    content += chunk
+                whole = content if len(content) <= limit else None
+                return Answer(response.status, response.headers, whole)
+        except _NOT_SENT as error:
+            failure: httpx.TransportError = httpx.ConnectError(str(error))
+        except (aiohttp.ClientError, TimeoutError) as error:
+            failure = httpx.ReadError(f"The connection broke ({type(error).__name__}).")
+        raise failure
+
     async def close(self) -> None:
         if self._session is not None:
             await self._session.close()
 
+    def _open(self) -> aiohttp.ClientSession:
+        if self._session is None:
+            # Idle connections go before the 5 s after which common servers drop them.
+            connector = aiohttp.TCPConnector(
+                limit=self._connections, keepalive_timeout=4, ssl=_tls()
+            )
+            self._session = aiohttp.ClientSession(
+                connector=connector,
+                cookie_jar=aiohttp.DummyCookieJar(),
+                response_class=_Response,
+                timeout=aiohttp.ClientTimeout(connect=_CONNECT_TIMEOUT),
+            )
+            # Or aiohttp would send a request again by itself, with a proof already used.
+            self._session._retry_connection = False
+        return self._session
+
     def _route(self, proxy: str | None) -> AiohttpTransport:
         if proxy not in self._routes:
-            context = _tls(os.environ.get("SSL_CERT_FILE"), os.environ.get("SSL_CERT_DIR"))
-            if self._session is None:
-                # Idle connections go before the 5 s after which common servers drop them.
-                connector = aiohttp.TCPConnector(
-                    limit=self._connections, keepalive_timeout=4, ssl=context
-                )
-                self._session = aiohttp.ClientSession(
-                    connector=connector,
-                    cookie_jar=aiohttp.DummyCookieJar(),
-                    response_class=_Response,
-                )
-                # Or aiohttp would send a request again by itself, with a proof already used.
-                self._session._retry_connection = False
             self._routes[proxy] = AiohttpTransport(
-                verify=context, proxy=httpx.Proxy(proxy) if proxy else None, client=self._session
+                verify=_tls(), proxy=httpx.Proxy(proxy) if proxy else None, client=self._open()
             )
         return self._routes[proxy]
 
@@ -111,19 +154,6 @@ async def _upload(route: AiohttpTransport, request: httpx.Request) -> httpx.Resp
         unanswered = False
 
 
-async def read_at_most(response: httpx.Response, limit: int) -> bytes | None:
-    """The body of a streamed response, or None if it is longer than `limit` bytes."""
-    body = bytearray()
-    try:
-        async for chunk in response.aiter_bytes():
-            body += chunk
-            if len(body) > limit:
-                return None
-    finally:
-        await response.aclose()
-    return bytes(body)
-
-
 def _translate(error: Exception) -> httpx.TransportError:
     """httpx-aiohttp calls it a ConnectError even when the server has read the request."""
     cause = error.__cause__ if isinstance(error, httpx.TransportError) else error
@@ -134,8 +164,17 @@ def _translate(error: Exception) -> httpx.TransportError:
     return httpx.RemoteProtocolError(f"The reply is not valid HTTP ({type(cause).__name__}).")
 
 
+@functools.lru_cache(maxsize=64)
+def _for_aiohttp(url: httpx.URL) -> yarl.URL:
+    return yarl.URL(str(url), encoded=True)
+
+
+def _tls() -> ssl.SSLContext:
+    return _load_roots(os.environ.get("SSL_CERT_FILE"), os.environ.get("SSL_CERT_DIR"))
+
+
 @functools.cache
-def _tls(ca_file: str | None, ca_folder: str | None) -> ssl.SSLContext:
+def _load_roots(ca_file: str | None, ca_folder: str | None) -> ssl.SSLContext:
     """Cached by the variables that httpx reads: loading the roots takes tens of milliseconds."""
     try:
         return httpx.create_ssl_context()

@@ -1,5 +1,6 @@
 """Which URLs may carry credentials, and when two are the same."""
 
+import functools
 import ipaddress
 import re
 import string
@@ -8,15 +9,22 @@ import httpx
 
 from walkaway._base.errors import ConfigError
 
-Origin = tuple[str, str, int | None]
+Origin = tuple[str, bytes, int | None]
 
 _ESCAPE = re.compile(r"%([0-9A-Fa-f]{2})")
 _UNRESERVED = frozenset(string.ascii_letters + string.digits + "-._~")
 _DEFAULT_PORTS = {"http": 80, "https": 443}
 
 
+@functools.lru_cache(maxsize=256)
+def parse_url(url: str) -> httpx.URL:
+    """For the few URLs of the configuration: parsing one costs as much as a signature."""
+    return httpx.URL(url)
+
+
 def origin(url: httpx.URL) -> Origin:
-    return url.scheme, url.host, url.port or _DEFAULT_PORTS.get(url.scheme)
+    scheme = url.scheme
+    return scheme, url.raw_host, url.port or _DEFAULT_PORTS.get(scheme)
 
 
 def is_loopback(host: str) -> bool:
@@ -26,6 +34,7 @@ def is_loopback(host: str) -> bool:
         return host == "localhost"
 
 
+@functools.lru_cache(maxsize=256)
 def require_secure(url: str, what: str, *, allow_http: bool = False) -> None:
     """Refuse a URL that credentials must not be sent to. `what` names it in the error."""
     try:
@@ -46,8 +55,14 @@ def require_secure(url: str, what: str, *, allow_http: bool = False) -> None:
 
 def htu(url: httpx.URL) -> str:
     """A proof's `htu`: the URL as it is sent, less its query and fragment (RFC 9449, 4.2)."""
-    netloc = url.netloc.decode().removesuffix(f":{_DEFAULT_PORTS.get(url.scheme)}")
-    return f"{url.scheme}://{netloc}{url.raw_path.partition(b'?')[0].decode()}"
+    return _root(origin(url)) + url.raw_path.partition(b"?")[0].decode()
+
+
+@functools.lru_cache(maxsize=256)
+def _root(where: Origin) -> str:
+    scheme, host, port = where
+    name = f"[{host.decode()}]" if b":" in host else host.decode()
+    return f"{scheme}://{name}" + ("" if port == _DEFAULT_PORTS.get(scheme) else f":{port}")
 
 
 def normal_htu(url: str) -> str:

@@ -6,13 +6,11 @@ import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from typing import Any, TypeVar, TypeVarTuple, overload
 
-import httpx
-
 from walkaway._base.errors import InvalidInput
 from walkaway._base.log import log
 from walkaway._delegation.signing import Authority
 from walkaway._oauth.scopes import format_scope, parse_scope
-from walkaway._oauth.urls import origin
+from walkaway._oauth.urls import origin, parse_url
 from walkaway._store.records import StepRecord, Wait
 
 from . import inputs
@@ -195,4 +193,4 @@ class Context:
             )
         url, manager = run.services.resource(resource).url, run.managers[resource]
         signer = run.services.actor.signer(manager.delegation, wanted)
-        return url, Authority(manager, signer, wanted, origin(httpx.URL(url)))
+        return url, Authority(manager, signer, wanted, origin(parse_url(url)))

@@ -8,6 +8,7 @@ import httpx
 
 from walkaway._base.errors import InvalidInput
 from walkaway._delegation.signing import Authority, StepTransport
+from walkaway._oauth.urls import parse_url
 from walkaway._store.records import Progress, StepRecord, StoredEvent
 
 from .run import Run
@@ -41,7 +42,7 @@ class Step:
                 transport=StepTransport(
                     services.pool, services.peers, self._check, self._authority
                 ),
-                base_url=self._base_url,
+                base_url=parse_url(self._base_url and f"{self._base_url.removesuffix('/')}/"),
                 timeout=_TIMEOUT,
                 follow_redirects=True,
                 trust_env=False,  # the pool reads the proxy variables; .netrc must not be read

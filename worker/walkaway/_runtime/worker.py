@@ -76,6 +76,8 @@ class Worker(arq.worker.Worker):
         self._early_halts: set[tuple[str, str]] = set()  # may overtake the reply to their claim
         self._news = asyncio.Event()
         self._broke_at: dict[str, float] = {}
+        # In several parts, so that Redis works on one while the worker runs another.
+        self._largest_claim = min(max(concurrency // 3, 10), _LARGEST_CLAIM)
         self._idle_claim_at = 0.0
         self._leaving = False
 
@@ -124,7 +126,7 @@ class Worker(arq.worker.Worker):
             self._early_halts.clear()
             pause = _POLL
             try:
-                if (room := min(self.max_jobs - len(self._slots), _LARGEST_CLAIM)) > 0:
+                if (room := min(self.max_jobs - len(self._slots), self._largest_claim)) > 0:
                     pause = min(await self._claim(room), _POLL)
                 if room <= 0 or pause == 0:
                     await self._claim_idle()

@@ -7,21 +7,30 @@ everything that is asked for while a batch is in flight shares the next round tr
 import asyncio
 import functools
 import hashlib
+import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from importlib.resources import files
-from typing import Any
+from typing import Any, cast
 
+import hiredis
 from redis.asyncio.connection import AbstractConnection
 from redis.exceptions import NoScriptError, ReadOnlyError, RedisError, ResponseError
 
+from walkaway._base.awake import WhileAwake
 from walkaway._base.errors import Unavailable
 from walkaway._base.log import log
 from walkaway._base.redis_url import close_pool, connection_pool, describe
 
 Argument = str | bytes | int | float
 
-_LARGEST_BATCH = 500
+_MOST_CALLS = 500
+_MOST_BYTES = 4 * 1024 * 1024
+_IDLE = 0.5
 _REPLICATION_MS = 1000
+
+# Its own annotation allows a tuple of only one item.
+_pack = cast("Callable[[tuple[Argument, ...]], bytes]", hiredis.pack_command)
 
 
 class Unanswered(Unavailable):
@@ -37,7 +46,7 @@ def _script(name: str) -> tuple[str, str]:
 
 @dataclass(slots=True)
 class _Call:
-    command: tuple[Argument, ...]
+    command: bytes
     reply: asyncio.Future[Any]
     source: str = ""
     durable: bool = False
@@ -50,7 +59,9 @@ class Connection:
         self._pool = connection_pool(url)
         self._where = describe(url)
         self._wait_replicas = wait_replicas
+        self._timeout: float = self._pool.connection_kwargs["socket_timeout"]
         self._link: AbstractConnection | None = None
+        self._used_at = 0.0
         self._waiting: list[_Call] = []
         self._sender: asyncio.Task[None] | None = None
 
@@ -70,7 +81,7 @@ class Connection:
     def _submit(
         self, command: tuple[Argument, ...], source: str, durable: bool
     ) -> asyncio.Future[Any]:
-        call = _Call(command, asyncio.get_running_loop().create_future(), source, durable)
+        call = _Call(_pack(command), asyncio.get_running_loop().create_future(), source, durable)
         self._waiting.append(call)
         if self._sender is None:
             self._sender = asyncio.create_task(self._send_all())
@@ -79,9 +90,7 @@ class Connection:
     async def _send_all(self) -> None:
         try:
             while self._waiting:
-                batch = self._waiting[:_LARGEST_BATCH]
-                del self._waiting[:_LARGEST_BATCH]
-                in_doubt = 0
+                batch, in_doubt = self._next_batch(), 0
                 try:
                     replies = await self._send(batch)
                 except Exception as error:
@@ -100,26 +109,51 @@ class Connection:
         finally:
             self._sender = None
 
+    def _next_batch(self) -> list[_Call]:
+        count = size = 0
+        for call in self._waiting[:_MOST_CALLS]:
+            count, size = count + 1, size + len(call.command)
+            if size > _MOST_BYTES:
+                break
+        batch = self._waiting[:count]
+        del self._waiting[:count]
+        return batch
+
     async def _send(self, batch: list[_Call]) -> list[Any]:
         link = await self._connect()
-        replies = await _exchange(link, [call.command for call in batch])
+        replies = await self._exchange(link, [call.command for call in batch])
         unknown = [i for i, reply in enumerate(replies) if isinstance(reply, NoScriptError)]
         if unknown:  # Redis forgets its scripts when it restarts
-            loads = [("SCRIPT", "LOAD", source) for source in {batch[i].source for i in unknown}]
-            again = await _exchange(link, [*loads, *(batch[i].command for i in unknown)])
+            loads = [
+                _pack(("SCRIPT", "LOAD", source)) for source in {batch[i].source for i in unknown}
+            ]
+            again = await self._exchange(link, [*loads, *(batch[i].command for i in unknown)])
             for i, reply in zip(unknown, again[len(loads) :], strict=True):
                 replies[i] = reply
         if any(isinstance(reply, ReadOnlyError) for reply in replies):
             await self._disconnect()  # the name may point at the new primary by now
         elif self._wait_replicas and any(call.durable for call in batch):
-            [copies] = await _exchange(link, [("WAIT", self._wait_replicas, _REPLICATION_MS)])
+            wait = _pack(("WAIT", self._wait_replicas, _REPLICATION_MS))
+            [copies] = await self._exchange(link, [wait])
             if not isinstance(copies, int) or copies < self._wait_replicas:
                 log.warning("redis.not_replicated", wanted=self._wait_replicas, got=str(copies))
         return replies
 
+    async def _exchange(self, link: AbstractConnection, commands: list[bytes]) -> list[Any]:
+        replies: list[Any] = []
+        async with WhileAwake(self._timeout):
+            await link.send_packed_command(b"".join(commands), check_health=False)
+            for _ in commands:
+                try:
+                    replies.append(await link.read_response())
+                except ResponseError as error:
+                    replies.append(error)
+        self._used_at = time.monotonic()
+        return replies
+
     async def _connect(self) -> AbstractConnection:
         """Keep one connection. Redis may have closed it while it was idle: then take a new one."""
-        if self._link is not None:
+        if self._link is not None and time.monotonic() - self._used_at > _IDLE:
             try:
                 stale = await self._link.can_read_destructive()
             except (RedisError, OSError):
@@ -128,11 +162,14 @@ class Connection:
                 await self._disconnect()
         if self._link is None:
             self._link = await self._pool.get_connection()
+            # redis-py's own would cost a task for each write, and a timer for each reply.
+            self._link.socket_timeout = None
         return self._link
 
     async def _disconnect(self) -> None:
         link, self._link = self._link, None
         if link is not None:
+            link.socket_timeout = self._timeout
             await link.disconnect(nowait=True)
             await self._pool.release(link)
 
@@ -147,14 +184,3 @@ class Connection:
             f"Cannot reach Redis at {self._where} ({reason}). Check WALKAWAY_REDIS_URL and that "
             "the server is running, then try again."
         )
-
-
-async def _exchange(link: AbstractConnection, commands: list[tuple[Argument, ...]]) -> list[Any]:
-    await link.send_packed_command(link.pack_commands(commands), check_health=False)
-    replies: list[Any] = []
-    for _ in commands:
-        try:
-            replies.append(await link.read_response())
-        except ResponseError as error:
-            replies.append(error)
-    return replies

@@ -7,6 +7,7 @@ from pathlib import Path
 import uvicorn
 
 from walkaway._base.errors import ConfigError
+from walkaway._base.heap import settle_heap
 
 from ._core import log
 from ._issuer import Issuer
@@ -36,6 +37,7 @@ def run(
         raise ConfigError(f"Cannot use --tls-cert and --tls-key: {error.strerror}.") from None
     with _listen(host, port) as listener, contextlib.suppress(KeyboardInterrupt):
         log.info("issuer.listening", url=url, host=host, port=listener.getsockname()[1])
+        settle_heap()
         uvicorn.Server(config).run([listener])
 
 

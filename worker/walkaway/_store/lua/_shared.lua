@@ -126,7 +126,7 @@ local function post(queue, id, nonce, field, tag, sealed)
   local name = table.concat({ nonce, field, tag, id }, ':')
   local new = redis.call('HSETNX', 'walkaway:outbox-items:' .. queue, name, sealed) == 1
   redis.call('ZADD', 'walkaway:outbox:' .. queue, 'NX', now, name)
-  tell_workers(queue, 'outbox')
+  if redis.call('ZRANK', 'walkaway:outbox:' .. queue, name) == 0 then tell_workers(queue, 'outbox') end
   return new
 end
 

@@ -1,7 +1,6 @@
 """Takes one safeguard out of a worker, to show that the chaos run notices."""
 
-import hashlib
-
+from walkaway._base.redis_link import Script
 from walkaway._delegation.requests import Requests
 from walkaway._runtime.run import Run
 from walkaway._store import connection
@@ -16,14 +15,14 @@ FENCES = {
 def take_out(safeguard):
     if safeguard == "fencing":
         real_script = connection._script
-        everything = "".join(real_script(name)[1] for name in ("renew", "finish"))
+        everything = "".join(real_script(name).source for name in ("renew", "finish"))
         assert all(fence in everything for fence in FENCES)
 
         def unfenced(name):
-            source = real_script(name)[1]
+            source = real_script(name).source
             for fence, gap in FENCES.items():
                 source = source.replace(fence, gap)
-            return hashlib.sha1(source.encode()).hexdigest(), source
+            return Script(source)
 
         connection._script = unfenced
         Run._lease_in_doubt = lambda self: False

@@ -10,6 +10,7 @@ import redis.asyncio
 
 from tests.issuer.rig import BOTH, EXCHANGE, FORM, HANDLE, claims_of
 from tests.support.harness import until
+from walkaway._base import redis_link
 from walkaway.issuer import _redis
 from walkaway.testing._redis import RedisProcess
 
@@ -135,7 +136,7 @@ async def test_with_wait_a_rotation_is_answered_only_once_a_replica_has_it(rig, 
         await rig.start(redis_url=primary.url)
         handle = (await rig.worker.exchange()).handle
         await rig.start(redis_url=primary.url, wait_replicas=1)
-        monkeypatch.setattr(_redis, "_WAIT_MILLISECONDS", 20)
+        monkeypatch.setattr(redis_link, "_REPLICATION_MS", 20)
         for _ in range(2):
             answer = await rig.worker.refresh(handle, key="k")
             assert rig.refusal(answer) == ("server_error", "not_replicated")

@@ -12,11 +12,11 @@ from pydantic import SecretStr
 
 from walkaway._base.errors import DelegationRefused, InvalidInput, Unavailable
 from walkaway._base.log import log
+from walkaway._base.redis_link import Unanswered
 from walkaway._base.tracing import traceparent
 from walkaway._delegation.planning import covered_until
 from walkaway._delegation.records import Delegation, Holding
 from walkaway._oauth.scopes import parse_scope
-from walkaway._store.connection import Unanswered
 from walkaway._store.outbox import Outbox
 from walkaway._store.records import JobState, Spec
 from walkaway._store.sealed import JobBox, StoredJob

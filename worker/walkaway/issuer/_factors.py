@@ -8,11 +8,11 @@ from walkaway._base.addresses import guesser
 from ._accounts import TOTP_PERIOD, password_matches, totp_step
 from ._call import Call
 from ._errors import Refusal
-from ._redis import Script
+from ._redis import load_script
 from ._store import RAISE
 
-_COUNT = Script("count_guess")
-_FORGIVE = Script("forgive_guess")
+_COUNT = load_script("count_guess")
+_FORGIVE = load_script("forgive_guess")
 # Each hash takes 64 MiB and a core. A flood of logins must leave room for refreshes.
 _HASHING = ThreadPoolExecutor(max_workers=2, thread_name_prefix="walkaway-argon2")
 

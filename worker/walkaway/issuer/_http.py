@@ -11,6 +11,7 @@ from starlette.requests import ClientDisconnect, Request
 from starlette.responses import JSONResponse, Response
 from starlette.routing import Route
 
+from walkaway._base.redis_link import Unanswered
 from walkaway._base.sealing import CannotOpen, Damaged
 from walkaway._oauth import names
 from walkaway._oauth.metadata import well_known_urls
@@ -25,7 +26,7 @@ from ._form import Form
 from ._introspection import introspection_endpoint
 from ._issuing import Request as TokenRequest
 from ._metadata import metadata
-from ._redis import MaybeWritten, NotWritten
+from ._redis import NotWritten
 from ._refresh import refresh
 from ._revocation import logout_endpoint, revocation_endpoint
 
@@ -144,9 +145,9 @@ async def _answer(call: Call, name: str, endpoint: Endpoint) -> Response:
             raise
     except Refusal as refusal:
         return _refuse(call, name, refusal)
-    except (NotWritten, MaybeWritten, CannotOpen, Damaged) as error:
+    except (NotWritten, Unanswered, CannotOpen, Damaged) as error:
         call.about["detail"] = str(error)
-        if isinstance(error, MaybeWritten):
+        if isinstance(error, Unanswered):
             return _refuse(call, name, Refusal("server_error", "commit_unknown"))
         reason = "redis_unavailable" if isinstance(error, NotWritten) else "record_unreadable"
         return _refuse(call, name, unavailable(reason))

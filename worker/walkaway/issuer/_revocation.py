@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Sequence
 
+from walkaway._base.redis_link import Unanswered
 from walkaway._oauth.jose import InvalidJwt, Jwt
 
 from . import _tokens as tokens
@@ -16,7 +17,6 @@ from ._errors import Refusal
 from ._grants import find_grant
 from ._policy import Upstream
 from ._records import Line, LineInfo, LineState
-from ._redis import MaybeWritten
 
 _LOGOUT_EVENT = "http://schemas.openid.net/event/backchannel-logout"
 _LOGOUTS_KEPT = 7 * 86400
@@ -97,7 +97,7 @@ async def end_lines(
         about = lines[id].about() if id in lines else {"line": id}
         core.audit("line.revoked", **about, reason=reason, by=by)
     if not replicated:
-        raise MaybeWritten("Too few Redis replicas confirmed the revocation. Send it again.")
+        raise Unanswered("Too few Redis replicas confirmed the revocation. Send it again.")
     return len(ended)
 
 

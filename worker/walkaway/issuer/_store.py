@@ -8,17 +8,18 @@ from collections.abc import AsyncIterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from walkaway._base.redis_link import Argument, NotReplicated
 from walkaway._base.sealing import CannotOpen, Damaged, Vault
 
 from ._errors import Refusal
 from ._records import Issued, Line, LineState
-from ._redis import Argument, Database, NotReplicated, Script
+from ._redis import Database, load_script
 
-RAISE = Script("raise")
-_READ = Script("read")
-_COMMIT = Script("commit")
-_END_LINES = Script("end_lines")
-_LINES = Script("lines")
+RAISE = load_script("raise")
+_READ = load_script("read")
+_COMMIT = load_script("commit")
+_END_LINES = load_script("end_lines")
+_LINES = load_script("lines")
 
 _KEPT_AFTER_END = 3600  # so that the audit log can still give a late request its true reason
 _PAGE = 200

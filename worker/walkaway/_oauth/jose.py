@@ -1,15 +1,18 @@
 """Signed JWTs, through one joserfc registry with an allow-list."""
 
 import base64
+import functools
 import hashlib
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import Any
 
 from joserfc import jws
 from joserfc.errors import JoseError
 from joserfc.jwk import ECKey, OKPKey, RSAKey
+from joserfc.util import urlsafe_b64decode
 
 AsymmetricKey = ECKey | RSAKey | OKPKey
 
@@ -52,18 +55,21 @@ class Jwt:
 
     header: Mapping[str, Any]
     claims: Mapping[str, Any]
-    _signature: jws.CompactSignature = field(repr=False)
+    _signed: bytes = field(repr=False)
+    _signature: bytes = field(repr=False)
 
     @classmethod
     def parse(cls, text: str) -> "Jwt":
         try:
-            signature = jws.extract_compact(text.encode("ascii"), registry=REGISTRY)
-            header, claims = signature.headers(), json.loads(signature.payload)
+            compact = text.encode("ascii")
+            REGISTRY.validate_compact_value_size(compact)
+            head, body, signature = compact.split(b".")
+            header, claims = _read_header(head), json.loads(urlsafe_b64decode(body))
         except _MALFORMED:
             raise InvalidJwt("not a signed JWT") from None
-        if not isinstance(header, dict) or not isinstance(claims, dict) or "crit" in header:
+        if not isinstance(claims, dict):
             raise InvalidJwt("not a signed JWT")
-        return cls(header, claims, signature)
+        return cls(header, claims, head + b"." + body, signature)
 
     @property
     def type(self) -> str:
@@ -72,9 +78,21 @@ class Jwt:
 
     def signed_by(self, key: AsymmetricKey) -> bool:
         try:
-            return jws.validate_compact(self._signature, key, registry=REGISTRY)
+            REGISTRY.check_header(dict(self.header))
+            algorithm = REGISTRY.get_alg(self.header["alg"])
+            algorithm.check_key(key)
+            return algorithm.verify(self._signed, urlsafe_b64decode(self._signature), key)
         except _MALFORMED:
             return False
+
+
+@functools.lru_cache(maxsize=256)
+def _read_header(segment: bytes) -> Mapping[str, Any]:
+    """Cached, because one signer sends the same header with every token or proof."""
+    header = jws.extract_compact(segment + b"..", registry=REGISTRY).headers()
+    if not isinstance(header, dict) or "crit" in header:
+        raise ValueError("no header, or one with an extension")
+    return MappingProxyType(header)
 
 
 def peek(token: str) -> Mapping[str, Any]:

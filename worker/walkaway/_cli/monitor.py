@@ -5,14 +5,14 @@ It is served from the worker's own event loop, so a loop that is blocked answers
 
 import asyncio
 import contextlib
-import socket
 from collections.abc import AsyncIterator
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from walkaway._base.errors import ConfigError, Unavailable
+from walkaway._base.errors import Unavailable
 from walkaway._base.extras import MissingExtra, require_extra
+from walkaway._base.listening import listen
 from walkaway._base.log import log
 from walkaway._runtime.services import Services
 from walkaway._runtime.worker import Worker
@@ -34,7 +34,7 @@ async def monitoring(
         return _verdict([*worker.dead_parts(), *away])
 
     async with contextlib.AsyncExitStack() as stack:
-        listener = stack.enter_context(_listen(host, port))
+        listener = stack.enter_context(listen(host, port))
         site = web.Application()
         site.router.add_get("/livez", live)
         site.router.add_get("/healthz", healthy)
@@ -82,16 +82,3 @@ def _verdict(failing: list[str]) -> web.Response:
     """Names alone: the port has no login, and the log has the reasons."""
     body = {"status": "failing" if failing else "ok", "failing": failing}
     return web.json_response(body, status=503 if failing else 200)
-
-
-def _listen(host: str, port: int) -> socket.socket:
-    if not host.strip():  # to a socket, that means every address
-        raise ConfigError("--host is empty. Give an address, such as 127.0.0.1.")
-    try:
-        family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        return socket.create_server((host.strip("[] "), port), family=family)
-    except (OSError, TypeError) as error:
-        reason = str(getattr(error, "strerror", error)).partition(" (while")[0]
-        raise ConfigError(
-            f"Cannot listen on {host}:{port}: {reason}. Choose another --host or --port."
-        ) from None

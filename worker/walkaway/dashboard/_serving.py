@@ -15,6 +15,7 @@ import uvicorn
 from pydantic import SecretStr
 
 from walkaway._base.errors import ConfigError
+from walkaway._base.listening import QUIET_UVICORN, listen
 from walkaway._base.text import read_text
 from walkaway._runtime.app import App
 from walkaway._runtime.settings import Settings
@@ -39,19 +40,15 @@ def serve(
     password = secrets.token_urlsafe(18) if chosen is None else chosen
     config = uvicorn.Config(
         Dashboard(app, password=password, show_data=show_data),
-        ws="none",
         lifespan="off",
-        log_config=None,
-        log_level="warning",
-        access_log=False,
-        server_header=False,
+        **QUIET_UVICORN,
         timeout_graceful_shutdown=5,
     )
 
     async def run() -> None:
         async with app:
             with (
-                _listen(host, port) as listener,
+                listen(host, port) as listener,
                 _handed_over(password) if chosen is None else contextlib.nullcontext(),
             ):
                 _announce(listener)
@@ -85,18 +82,6 @@ def _handed_over(password: str) -> Iterator[None]:
         print(password, file=file, flush=True)
         print(f"The password for this run is in {file.name}")
         yield
-
-
-def _listen(host: str, port: int) -> socket.socket:
-    family = socket.AF_INET6 if ":" in host else socket.AF_INET
-    try:
-        listener = socket.create_server((host, port), family=family)
-    except OSError as error:
-        raise ConfigError(
-            f"Cannot listen on {host}:{port}: {error.strerror}. Choose another --host or --port."
-        ) from None
-    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    return listener
 
 
 def _announce(listener: socket.socket) -> None:

@@ -74,6 +74,12 @@ async def test_a_step_up_asks_for_the_one_time_code_alone(rig, settings, totp, p
     assert claims_of((await rig.worker.exchange(token)).token)["acr"] == "mfa"
 
 
+async def test_a_step_up_keeps_the_scope_of_the_login(settings, totp, pipe):
+    pipe(PASSWORD, totp.now())
+    await log_in(settings, username="alice", scope="documents:read")
+    assert claims_of(await log_in(settings, acr_values="mfa"))["scope"] == "documents:read"
+
+
 async def test_a_step_up_starts_afresh_if_the_saved_login_has_lapsed(rig, settings, totp, pipe):
     pipe(PASSWORD, PASSWORD, totp.now())
     await log_in(settings, username="alice")

@@ -59,17 +59,17 @@ async def log_in(
     issuer = _issuer(settings)
     saved = login_file.load(issuer)
     client_id = client_id or (saved.client_id if saved else CLIENT_ID)
-    verifier = secrets.token_urlsafe(32)
-    wanted = {"acr_values": acr_values, "max_age": max_age, "scope": scope}
-    request = {name: str(value) for name, value in wanted.items() if value not in (None, "")}
-    request |= {"code_challenge": sha256_b64url(verifier), "code_challenge_method": "S256"}
-
     key, auth_session = SigningKey.generate(), None
     is_step_up = acr_values or max_age is not None
     if saved and is_step_up and username in (None, saved.username) and client_id == saved.client_id:
         key = load_signing_key(saved.dpop_key.get_secret_value(), "The saved login's key")
-        username = saved.username
+        username, scope = saved.username, scope or saved.scope  # a step-up must not widen it
         auth_session = saved.auth_session.get_secret_value() if saved.auth_session else None
+
+    verifier = secrets.token_urlsafe(32)
+    wanted = {"acr_values": acr_values, "max_age": max_age, "scope": scope}
+    request = {name: str(value) for name, value in wanted.items() if value not in (None, "")}
+    request |= {"code_challenge": sha256_b64url(verifier), "code_challenge_method": "S256"}
 
     async with _connect(settings, client_id) as server:
         (await server.metadata()).endpoint(_CHALLENGE)  # fail before the first question
@@ -90,6 +90,7 @@ async def log_in(
             token=SecretStr(token),
             expires_at=reply.sent_at + (reply.fields.number("expires_in") or 60),
             dpop_key=SecretStr(key.private_pem()),
+            scope=scope,
             auth_session=SecretStr(following) if following else None,
         )
     )

@@ -20,6 +20,7 @@ class SavedLogin(Record):
     token: Secret
     expires_at: float
     dpop_key: Secret
+    scope: str | None = None
     auth_session: Secret | None = None
     """Lets a step-up ask for the one-time code alone. It works only with `dpop_key`."""
 

@@ -6,6 +6,7 @@ worker on an empty Redis. It counts as no slower within 10%, and 0.1 KiB a job a
 """
 
 import time
+from dataclasses import replace
 from functools import partial
 
 from benchmarks.figures import OURS, Figure, Plan, compared
@@ -30,9 +31,9 @@ def run(plan: Plan) -> list[Figure]:
             stored = (store.meters() - before)["stored"]
             time.sleep(_TOKEN_LIFETIME + 1)
             with idle_worker(WALKAWAY, empty, empty.env):
-                turn = partial(pick_up, WALKAWAY, count=plan.scaled(200, least=20))
+                turn = partial(pick_up, WALKAWAY, count=plan.scaled(100, least=20))
                 turns = {OURS: partial(turn, store.env), "none asleep": partial(turn, empty.env)}
-                pickups = plan.in_turns(turns)
+                pickups = replace(plan, rounds=3 * plan.rounds).in_turns(turns)
         at_issuer, lines = site.store.meters()["stored"], site.live_lines()
         if not len(lines) == in_state(store, "waiting") == count:
             raise Broken(f"Not all {count} jobs still sleep with a live delegation.")

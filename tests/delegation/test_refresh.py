@@ -302,3 +302,20 @@ async def test_narrowing_by_exchange_falls_back_at_a_server_that_has_none(draft,
     async with App(settings_from(draft_env, narrowing="exchange")) as app:
         await finish(app, one_step_job(app), draft.user_token("alice"))
     assert [call.scope for call in draft.seen("api")] == [READ]
+
+
+async def test_a_job_that_waits_for_its_turn_at_a_stuck_issuer_can_be_cancelled(
+    draft, draft_app, logs
+):
+    draft_app._services().actor.turns = asyncio.Semaphore(1)
+    gate, function = draft.hold("refresh"), one_step_job(draft_app)
+    async with draft_app.worker():
+        first = await function.enqueue(draft.user_token("alice"))
+        await gate.reached.wait()
+        second = await function.enqueue(draft.user_token("bob"))
+        await until(lambda: logs.named("job.started", second))
+        await second.cancel()
+        await until(lambda: logs.named("job.finished", second))
+        gate.release.set()
+        assert await first.result(PATIENCE) == 200
+    assert draft.seen("refresh", "bob") == []

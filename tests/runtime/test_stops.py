@@ -192,6 +192,16 @@ async def test_every_ending_revokes_the_handle_and_wipes_the_tokens(
     assert [call.status for call in draft.seen("revoke")] == [503, 200]
 
 
+async def test_a_server_that_cannot_revoke_is_named_once(draft, draft_app, logs):
+    draft.fail("revoke", 400, {"error": "unsupported_token_type"}, times=None)
+    function = one_step_job(draft_app)
+    async with draft_app.worker():
+        for _ in range(2):
+            await (await function.enqueue(draft.user_token("alice"))).result(PATIENCE)
+        await until(lambda: len(draft.seen("revoke")) == 2 and logs.named("token.not_revocable"))
+    assert len(logs.named("token.not_revocable")) == 1
+
+
 async def test_on_stop_runs_until_it_has_succeeded_once(draft, draft_app, logs):
     told, noted = [], []
 

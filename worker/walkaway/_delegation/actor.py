@@ -1,5 +1,6 @@
 """The OAuth actor: this deployment's identity, and what it asks the issuer."""
 
+import asyncio
 import hashlib
 import hmac
 import secrets
@@ -9,6 +10,7 @@ from typing import Literal
 from urllib.parse import urlencode
 
 from walkaway._base.errors import ConfigError, DelegationRefused, Unavailable
+from walkaway._base.log import log
 from walkaway._oauth import names
 from walkaway._oauth.client import AuthorizationServer, Form
 from walkaway._oauth.dpop import Prover
@@ -24,7 +26,7 @@ from .signers import GrantSigner, Signer, TokenSigner
 
 Narrowing = Literal["auto", "refresh", "exchange"]
 
-_NOTHING_TO_REVOKE = frozenset({"unsupported_token_type", "invalid_grant", "invalid_token"})
+_AT_ONCE = 128
 
 
 class Actor:
@@ -46,6 +48,9 @@ class Actor:
         self._keys = {key.thumbprint: key for key in dpop_keys}
         self._provers = {key.thumbprint: Prover(key) for key in dpop_keys}
         self._narrowing = narrowing
+        self._warned = False
+        # When many tokens come due at once, they wait here, where no timeout runs yet.
+        self.turns = asyncio.Semaphore(_AT_ONCE)
 
     def prover(self, delegation: Delegation) -> Prover:
         """Raises ConfigError if this process cannot act on `delegation`."""
@@ -140,13 +145,21 @@ class Actor:
         try:
             self._require_own(delegation)
             if "revocation_endpoint" not in (await self.server.metadata()).members:
+                self._cannot_revoke("Its metadata has no revocation_endpoint.")
                 return None
             reply = await self.server.post("revocation_endpoint", form)
         except (ConfigError, Unavailable) as error:
             return str(error)
-        if isinstance(reply, Refused) and reply.error in _NOTHING_TO_REVOKE:
+        if isinstance(reply, Refused) and reply.error == "unsupported_token_type":
+            self._cannot_revoke("It answers unsupported_token_type.")
             return None
-        return None if isinstance(reply, Granted) else reply.reason
+        is_dead = isinstance(reply, Refused) and reply.error in ("invalid_grant", "invalid_token")
+        return None if isinstance(reply, Granted) or is_dead else reply.reason
+
+    def _cannot_revoke(self, reason: str) -> None:
+        if not self._warned:
+            self._warned = True
+            log.warning("token.not_revocable", issuer=self.server.issuer, reason=reason)
 
     async def _blank(
         self, resource: str, target: Resource, scope: Scope, terms: Terms

@@ -56,7 +56,8 @@ def read_token(reply: Granted, asked: Scope, delegation: Delegation) -> Token:
     usable_until = expires_at - min(5.0, lifetime / 10)  # time for a request to arrive
     if delegation.capped_at is not None and delegation.capped_at <= usable_until:
         expires_at, usable_until, capped = delegation.capped_at, delegation.capped_at, True
-    margin = refresh_margin(lifetime) * random.uniform(0.85, 1)  # noqa: S311
+    # Wide enough to spread out the refreshes of jobs that started together.
+    margin = refresh_margin(lifetime) * random.uniform(0.85, 1.4)  # noqa: S311
     return Token(
         value=SecretStr(value),
         scheme="Bearer" if "bearer_tokens" in weakenings else "DPoP",

@@ -17,7 +17,7 @@ from .endings import Stop
 from .ledger import Ledger
 from .planning import GiveUp, Narrow, Refresh, Wait, back_off, due_at, next_move, upkeep_at, usable
 from .records import Delegation, Holding, Token, Trigger
-from .requests import Requests, Setback
+from .requests import Outcome, Requests, Setback
 from .weakenings import UnfitToken
 
 _LONGEST_PAUSE = 10.0
@@ -51,6 +51,7 @@ class TokenManager:
         self._on_stop = on_stop
         self._clock = clock
         self._in_flight: asyncio.Task[None] | None = None
+        self._in_line = False  # that request still waits for its turn
         self._timer: asyncio.TimerHandle | None = None
         self._running: Counter[Scope] = Counter()
         self._unfit: dict[Scope, str] = {}
@@ -148,6 +149,8 @@ class TokenManager:
     def cease(self) -> None:
         """Start no further request."""
         self._requests.closing = True
+        if self._in_flight is not None and self._in_line:
+            self._in_flight.cancel()  # nothing has been written or sent
         self._schedule()
 
     async def close(self) -> None:
@@ -185,19 +188,13 @@ class TokenManager:
         return None
 
     async def _request(self, move: Narrow | Refresh, scope: Scope, trigger: Trigger) -> None:
-        resource = self.delegation.resource
         try:
-            if isinstance(move, Narrow):
-                with span("narrow", resource=resource, scope=format_scope(scope)):
-                    outcome = await self._requests.narrow(move.parent, scope)
-            elif self.delegation.mode == "grant":
-                with span("confirm", resource=resource, trigger=trigger):
-                    outcome = await self._requests.confirm(scope)
-            else:
-                with span("refresh", resource=resource, trigger=trigger):
-                    outcome = await self._requests.refresh(move.scope, scope, trigger)
+            self._in_line = True
+            async with self._actor.turns:
+                self._in_line = False
+                outcome = await self._send(move, scope, trigger)
         finally:
-            self._in_flight = None
+            self._in_flight, self._in_line = None, False
         if isinstance(outcome, Setback):
             self._back_off(outcome, trigger)
         else:
@@ -207,6 +204,17 @@ class TokenManager:
         elif isinstance(outcome, UnfitToken):
             self._unfit[scope] = str(outcome)  # asking again would only spend refreshes
         self._schedule()
+
+    async def _send(self, move: Narrow | Refresh, scope: Scope, trigger: Trigger) -> Outcome:
+        resource = self.delegation.resource
+        if isinstance(move, Narrow):
+            with span("narrow", resource=resource, scope=format_scope(scope)):
+                return await self._requests.narrow(move.parent, scope)
+        if self.delegation.mode == "grant":
+            with span("confirm", resource=resource, trigger=trigger):
+                return await self._requests.confirm(scope)
+        with span("refresh", resource=resource, trigger=trigger):
+            return await self._requests.refresh(move.scope, scope, trigger)
 
     def _back_off(self, setback: Setback, trigger: Trigger) -> None:
         now, delegation = self._clock(), self.delegation

@@ -56,7 +56,7 @@ class AuthorizationServer:
         key = identity.key
         self._assertion_header = key.header(typ=identity.assertion_type, kid=key.kid) if key else ""
         self._allow_http = allow_http
-        self._pool = Pool(connections=128)
+        self._pool = Pool(connections=256)
         self._peers = Peers()
         self._metadata: Metadata | None = None
         self._metadata_until = 0.0
@@ -167,7 +167,7 @@ class AuthorizationServer:
         if answer.body is None:
             return Unknown(f"the reply is longer than {LARGEST_REPLY // 1024} KiB")
         fields = Fields.parse(answer.body)
-        complete = fields.credential(expect) if expect else not fields.text("error")
+        complete = fields.credential(expect) if expect else True  # RFC 7009, 2.2
         # A successor is worth saving whatever else is wrong with its reply.
         if 200 <= answer.status < 300 and (complete or any(map(fields.credential, _SUCCESSORS))):
             return Granted(fields, sent_at, peer.offset)

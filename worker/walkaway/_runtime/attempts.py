@@ -108,7 +108,7 @@ class Attempts:
             try:
                 return await self._call(step)
             finally:
-                step._over = True
+                step._over, step._http = True, None
                 self._record = step._record
                 with contextlib.suppress(ValueError):  # collected, and so in another context
                     inner_names.reset(scope)

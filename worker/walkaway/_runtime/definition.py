@@ -109,7 +109,7 @@ class JobFunction(Generic[P, R]):
         """Take a delegation with the user's access token, which is not stored, and queue the job.
 
         A job with no scopes takes None for the token. Raises InvalidInput, ConfigError,
-        DelegationRefused or Unavailable, and then there is no job.
+        DelegationRefused or Unavailable. Then there is no job, unless the error says otherwise.
         """
         options, run_at = self._options, self._options.run_at
         arguments = self._definition.signature.encode(args, kwargs)

@@ -53,6 +53,9 @@ class Runner:
                 await self._store(lambda: self.run.store.put_back_unread(time.time() + _SET_ASIDE))
             except Damaged as error:
                 await self._fail(str(error))
+        # Both point back at the run, which would otherwise wait for the garbage collector.
+        self._error = None
+        self.run.managers.clear()
 
     async def _start(self) -> None:
         run, job = self.run, self.run.job

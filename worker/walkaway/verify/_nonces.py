@@ -1,5 +1,6 @@
 """DPoP nonces (RFC 9449, 8 and 9) that any process with the secret can check, with no state."""
 
+import functools
 import hmac
 
 from walkaway._oauth.jose import b64url
@@ -12,6 +13,7 @@ class Nonces:
 
     def __init__(self, secret: bytes) -> None:
         self._secret = secret
+        self._nonce = functools.lru_cache(maxsize=4)(self._derive)
 
     def current(self, now: float) -> str:
         return self._nonce(int(now // _PERIOD))
@@ -23,5 +25,5 @@ class Nonces:
         # The next period's comes from a replica whose clock is a little ahead.
         return any(hmac.compare_digest(nonce, self._nonce(period + step)) for step in (0, -1, 1))
 
-    def _nonce(self, period: int) -> str:
+    def _derive(self, period: int) -> str:
         return b64url(hmac.digest(self._secret, b"dpop nonce %d" % period, "sha256")[:18])

@@ -1,7 +1,7 @@
 """Ten times the steps in a job, and ten times the jobs in the queue.
 
-A job of 1,000 or 10,000 empty steps reads the clock at its first and last lines, in a worker that has
-run one such job already. A queue of 2,000 or 20,000 empty jobs is drained by `timing.drain`.
+A job of 1,000 or 10,000 empty steps reads the clock at its first and last lines, in a worker that
+has run one already. A queue of 2,000 or 20,000 empty jobs is drained by `timing.drain`.
 """
 
 from functools import partial

@@ -6,7 +6,8 @@ import pytest
 from pydantic import BaseModel
 
 from tests.support.harness import BOTH, PATIENCE, raw_redis, reaches, stop_of, until
-from walkaway import InvalidInput
+from walkaway import App, InvalidInput
+from walkaway.testing import redis_server
 
 
 class Verdict(BaseModel):
@@ -98,6 +99,32 @@ async def test_a_signal_arrives_whenever_it_is_sent(app, when):
         if when != "early":
             await job.signal("verdict", {"approved": True})
         assert await job.result(PATIENCE) == Verdict(approved=True)
+
+
+async def test_a_signal_sent_while_the_worker_is_not_listening_arrives(shared_sandbox):
+    answered = asyncio.Event()
+
+    async def busy(step):
+        await answered.wait()
+
+    async with redis_server() as url, raw_redis(url) as redis:
+        app = App(shared_sandbox.settings(redis_url=url))
+
+        @app.job
+        async def body(ctx):
+            step = asyncio.create_task(ctx.step("busy", busy))
+            await ctx.wait_for("go")
+            answered.set()
+            await step
+
+        async with app.worker():
+            job = await body.enqueue(None)
+            await reaches(job, "running")
+            await until(redis.pubsub_channels)
+            await redis.client_kill_filter(_type="pubsub")
+            await job.signal("go")
+            await job.result(PATIENCE)
+    assert answered.is_set()
 
 
 async def test_signals_that_race_the_parking_are_never_missed(app):

@@ -212,7 +212,11 @@ class Worker(arq.worker.Worker):
 
     def _hear(self, message: str) -> None:
         kind, lease, job_id = (*message.split(" ", 2), "", "")[:3]
-        if kind in ("queue", ""):
+        if kind == "":  # the subscription is new, and whatever came before it was missed
+            self._news.set()
+            for waiting in self._runners.values():
+                waiting.run.waits.signalled()
+        elif kind == "queue":
             self._news.set()
         elif kind == "outbox":
             self._chores.news.set()

@@ -1,7 +1,7 @@
 """Ten times the steps in a job, and ten times the jobs in the queue.
 
 A job of 1,000 or 10,000 empty steps reads the clock at its first and last lines, in a worker that
-has run one already. A queue of 2,000 or 20,000 empty jobs is drained by `timing.drain`.
+has run one already. A queue of 5,000 or 50,000 empty jobs is drained by `timing.drain`.
 """
 
 from functools import partial
@@ -13,7 +13,7 @@ from benchmarks.timing import drain
 
 
 def run(plan: Plan) -> list[Figure]:
-    steps, jobs = plan.scaled(1000, least=20), plan.scaled(2000, least=200)
+    steps, jobs = plan.scaled(1000, least=20), plan.scaled(5000, least=200)
     with new_store() as store:
         with WALKAWAY.worker(store.env):
             _steps(store, steps)

@@ -65,7 +65,7 @@ class StepTransport(httpx.AsyncBaseTransport):
     async def _as_the_user(self, request: httpx.Request, authority: Authority) -> httpx.Response:
         manager = authority.manager
         peer = self._peer = self._peer or self._peers.at(request.url)
-        repeatable = await _make_repeatable(request)
+        repeatable = isinstance(request.stream, httpx.ByteStream) or await _buffer(request)
         new_proofs, replaced = 0, False
         while True:
             token = await self._token(authority)
@@ -73,11 +73,12 @@ class StepTransport(httpx.AsyncBaseTransport):
             signed = _copy(request)
             authority.signer.sign(signed, token, peer)
             response = await self._pool.handle_async_request(signed)
-            peer.learn(response.headers, sent_at)
             if response.status_code != 401:
+                peer.learn_nonce(response.headers)  # and its clock agrees well enough
                 if replaced:
                     manager.accepted()
                 return response
+            peer.learn(response.headers, sent_at)
             challenge = _challenge(response)
             error = challenge.get("error", "invalid_token").lower()
             if error == "insufficient_user_authentication":
@@ -114,10 +115,8 @@ def _copy(request: httpx.Request) -> httpx.Request:
     return copy
 
 
-async def _make_repeatable(request: httpx.Request) -> bool:
-    """Whether the body can be sent again. A small one of known length is read for that."""
-    if isinstance(request.stream, httpx.ByteStream):
-        return True
+async def _buffer(request: httpx.Request) -> bool:
+    """Read a small streamed body of known length, so that it can be sent again."""
     length = request.headers.get("content-length", "")
     if not length.isdecimal() or int(length) > _BUFFERED_BODY:
         return False

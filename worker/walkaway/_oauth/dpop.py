@@ -1,7 +1,7 @@
 """The client's side of DPoP (RFC 9449): proofs, and what each origin has told us."""
 
+import os
 import re
-import secrets
 import time
 from collections.abc import Mapping
 
@@ -32,11 +32,15 @@ class Peer:
     def now(self) -> float:
         return time.time() + self.offset
 
-    def learn(self, headers: Mapping[str, str], sent_at: float) -> None:
+    def learn_nonce(self, headers: Mapping[str, str]) -> None:
         """Read any reply: a nonce may come with a success too (RFC 9449, 8.2)."""
         nonce = headers.get("dpop-nonce")
         if nonce and nonce != self.nonce and _NONCE.fullmatch(nonce):
             self.nonce = nonce
+
+    def learn(self, headers: Mapping[str, str], sent_at: float) -> None:
+        """The nonce, and the clock."""
+        self.learn_nonce(headers)
         date = headers.get("date")
         if date != self._date and (theirs := parse_date(date)) is not None:
             self._date = date
@@ -83,7 +87,7 @@ class Prover:
     def proof(self, method: str, url: httpx.URL, peer: Peer, ath: str | None = None) -> str:
         """A proof for one request. `ath` is the hash of the token that goes with it."""
         claims = {
-            "jti": secrets.token_hex(16),
+            "jti": os.urandom(16).hex(),
             "htm": method,
             "htu": htu(url),
             "iat": int(peer.now()),

@@ -1,6 +1,6 @@
 """Signed JWTs, through one joserfc registry with an allow-list."""
 
-import base64
+import binascii
 import functools
 import hashlib
 import json
@@ -32,6 +32,8 @@ class _Registry(jws.JWSRegistry):
 
 REGISTRY = _Registry(algorithms=ALGORITHMS, strict_check_header=False)
 
+_URL_SAFE = bytes.maketrans(b"+/", b"-_")
+
 # joserfc lets these escape for input of the wrong shape.
 _MALFORMED = (JoseError, ValueError, TypeError, KeyError, AttributeError, RecursionError)
 
@@ -41,7 +43,7 @@ class InvalidJwt(ValueError):
 
 
 def b64url(data: bytes) -> str:
-    return base64.urlsafe_b64encode(data).rstrip(b"=").decode()
+    return binascii.b2a_base64(data).translate(_URL_SAFE, b"=\n").decode()
 
 
 def sha256_b64url(text: str) -> str:

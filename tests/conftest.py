@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 import uuid
@@ -8,6 +9,7 @@ from hypothesis import HealthCheck, settings
 from tests.support.draft_server import DraftServer
 from tests.support.harness import Logs, settings_from
 from walkaway import App
+from walkaway._base.heap import settle_heap
 from walkaway.testing import Sandbox, redis_server
 
 settings.register_profile(
@@ -22,6 +24,16 @@ settings.load_profile("seeded")
 for name in [name for name in os.environ if name.startswith("WALKAWAY_")]:
     if name != "WALKAWAY_REDIS_URL":  # the server of last resort
         del os.environ[name]
+
+
+def pytest_collection():
+    """Collecting imports every library that any test uses. Do not search all that for garbage."""
+    gc.disable()
+
+
+def pytest_collection_finish():
+    settle_heap()
+    gc.enable()
 
 
 @pytest.fixture(scope="session")
